@@ -1,0 +1,41 @@
+"""The stated limits, checked before anything large is allocated."""
+
+from math import comb
+
+from snpcvx._errors import InputError
+
+MAX_DIM = 20
+MAX_ORDER = 30
+MAX_COEFFICIENTS = 5_000
+MAX_ROWS = 10_000_000
+MAX_FILE_BYTES = 2 * 10**9
+MAX_CELLS = 1_000_000
+
+
+def check_dim(dim: int) -> None:
+    if dim > MAX_DIM:
+        raise InputError(
+            f"{dim:,} dimensions exceed the limit of {MAX_DIM}. Choose at most {MAX_DIM} columns."
+        )
+
+
+def check_rows(rows: int) -> None:
+    if rows > MAX_ROWS:
+        raise InputError(f"{rows:,} rows exceed the limit of {MAX_ROWS:,}. Use at most that many at a time.")
+
+
+def highest_order(dim: int) -> int:
+    """Return the highest order within the limits in `dim` dimensions."""
+    return max(k for k in range(MAX_ORDER + 1) if comb(dim + k, k) <= MAX_COEFFICIENTS)
+
+
+def check_series(dim: int, order: int) -> None:
+    """Refuse a series with too many dimensions, degrees or coefficients."""
+    check_dim(dim)
+    remedy = f"In {dim}-D, use order {highest_order(dim)} or lower."
+    if order > MAX_ORDER:
+        raise InputError(f"Order {order} exceeds the limit of {MAX_ORDER}. {remedy}")
+    if (count := comb(dim + order, order)) > MAX_COEFFICIENTS:
+        raise InputError(
+            f"Order {order} needs {count:,} coefficients, above the limit of {MAX_COEFFICIENTS:,}. {remedy}"
+        )
