@@ -1,0 +1,170 @@
+"""Running independent tasks here, on local processes or on an executor."""
+
+import os
+import threading
+import time
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
+from contextlib import ExitStack, closing, contextmanager
+from itertools import islice
+from typing import TypeVar
+
+import scipy.linalg  # noqa: F401  A thread limit reaches only the BLAS libraries that are already loaded.
+from threadpoolctl import threadpool_limits
+
+from snpcvx._arrays import as_count
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+_MAX_PENDING = 1024
+_SECONDS_BETWEEN_LINES = 10.0
+
+
+def completed(
+    function: Callable[[Task], Result],
+    tasks: Iterable[Task],
+    *,
+    jobs: int = 1,
+    executor: Executor | None = None,
+    progress: str | None = None,
+) -> Generator[tuple[int, Result], None, None]:
+    """Yield ``(index, function(tasks[index]))`` as the tasks finish, each run with one BLAS thread.
+
+    Parameters
+    ----------
+    function : callable
+        Takes one task. If it raises, the tasks not yet started are cancelled and the error passes on.
+    tasks : iterable
+    jobs : int
+        The number of local processes: 1 stays in this process and -1 uses every core.
+    executor : concurrent.futures.Executor, optional
+        Used instead of local processes, and left open.
+    progress : str, optional
+        The label of a progress report on standard error.
+    """
+    if jobs != -1:
+        jobs = as_count(jobs, "jobs (or -1 for every core)", 1)
+    todo = list(tasks)
+    if executor is not None:
+        results = _on_executor(function, todo, executor)
+    elif jobs == 1 or len(todo) < 2:
+        results = (_run(function, index, task) for index, task in enumerate(todo))
+    else:
+        results = _on_processes(function, todo, jobs)
+    with closing(results), _reporting(progress, len(todo)) as advance:
+        for result in results:
+            advance()
+            yield result
+
+
+class _OneThread:
+    """The BLAS limit is global to a process, so tasks on its threads share one and the last lifts it."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._limit = ExitStack()
+        self._users = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(threadpool_limits(1))
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_one_thread = _OneThread()
+
+
+def _run(function: Callable[[Task], Result], index: int, task: Task) -> tuple[int, Result]:
+    with _one_thread:
+        return index, function(task)
+
+
+def _on_executor(
+    function: Callable[[Task], Result], tasks: Sequence[Task], executor: Executor
+) -> Generator[tuple[int, Result], None, None]:
+    waiting = enumerate(tasks)
+    pending: set[Future[tuple[int, Result]]] = set()
+    try:
+        while True:
+            for index, task in islice(waiting, _MAX_PENDING - len(pending)):
+                pending.add(executor.submit(_run, function, index, task))
+            if not pending:
+                return
+            done, pending = wait(pending, return_when=FIRST_COMPLETED)
+            # Finished work is handed over before a failure ends the loop.
+            for future in sorted(done, key=lambda future: future.exception() is not None):
+                yield future.result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _on_processes(
+    function: Callable[[Task], Result], tasks: Sequence[Task], jobs: int
+) -> Generator[tuple[int, Result], None, None]:
+    from joblib import Parallel, delayed, parallel_config
+
+    with parallel_config("loky", inner_max_num_threads=1, initializer=_die_with, initargs=(os.getpid(),)):
+        # Batching would hold finished results back, where a kill loses them.
+        pool = Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
+        results = pool(delayed(_run)(function, index, task) for index, task in enumerate(tasks))
+    yield from results
+
+
+def _die_with(parent: int) -> None:
+    """End this worker soon after its parent, which cannot clean up if it is killed."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    # Windows does not hand orphans to a new parent, so there is nothing to watch.
+    if os.name == "posix":
+        threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _reporting(label: str | None, total: int) -> Iterator[Callable[[], None]]:
+    """Yield a function that counts one task: on a bar in a terminal, in occasional lines in a log."""
+    if label is None or not total:
+        yield lambda: None
+        return
+
+    from rich import progress
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    if console.is_terminal or console.is_jupyter:
+        with progress.Progress(
+            progress.TextColumn("{task.description}", markup=False),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeRemainingColumn(elapsed_when_finished=True),
+            console=console,
+            redirect_stdout=False,
+        ) as bar:
+            task = bar.add_task(label, total=total)
+            yield lambda: bar.advance(task)
+        return
+
+    done = 0
+    start = reported = time.monotonic()
+
+    def advance() -> None:
+        nonlocal done, reported
+        done += 1
+        now = time.monotonic()
+        if done == total or now - reported >= _SECONDS_BETWEEN_LINES:
+            console.out(f"{label}: {done}/{total} in {now - start:.0f} s", highlight=False)
+            reported = now
+
+    yield advance

@@ -1,0 +1,130 @@
+"""Built-in systems, and helpers that make a model of any ODE or discrete map.
+
+A model is a function from (n, inputs) to (n, outputs). Those made here treat each row on its own, and can
+be pickled if the function that they wrap can.
+"""
+
+from collections.abc import Callable
+
+from numpy.typing import ArrayLike
+
+from snpcvx._arrays import as_count, as_finite
+from snpcvx._errors import InputError
+from snpcvx.dynamics.models import Flow, LorenzField, LorenzFlow, Map
+
+__all__ = ["from_map", "from_ode", "lorenz"]
+
+
+def lorenz(duration: float = 3.0, *, sigma: float = 10.0, rho: float = 28.0, beta: float = 8 / 3) -> Flow:
+    """Return the Lorenz system as a model from initial states (n, 3) to final states (n, 3).
+
+    ``x' = sigma (y - x)``, ``y' = x (rho - z) - y``, ``z' = x y - beta z``.
+
+    Parameters
+    ----------
+    duration : float
+        The time to integrate for.
+    sigma, rho, beta : float
+        The system's constants.
+
+    Examples
+    --------
+    >>> lorenz(duration=0.63)([[1, 1, 1]]).shape
+    (1, 3)
+    """
+    return LorenzFlow(
+        function=LorenzField(_number(sigma, "sigma"), _number(rho, "rho"), _number(beta, "beta")),
+        duration=_number(duration, "duration"),
+        dim=3,
+        parameters=0,
+        vectorized=True,
+        rtol=1e-9,
+        atol=1e-9,
+    )
+
+
+def from_ode(
+    rhs: Callable[..., ArrayLike],
+    duration: float,
+    *,
+    parameters: int = 0,
+    vectorized: bool = False,
+    rtol: float = 1e-8,
+    atol: float = 1e-10,
+) -> Flow:
+    """Make a model that integrates a non-stiff ODE from time 0 to `duration`.
+
+    Parameters
+    ----------
+    rhs : callable
+        ``rhs(t, state, *parameters)`` gives the derivative of the state, as for `solve_ivp`.
+    duration : float
+        The final time; a negative one integrates backwards.
+    parameters : int
+        How many input columns, after those of the state, are uncertain parameters.
+    vectorized : bool
+        Whether `rhs` takes many runs at once, which is much faster: `state` is then (d, n), and `t` and
+        each parameter are (n,). ``x, v = state`` works either way.
+    rtol, atol : float
+        The relative and absolute error allowed in a step.
+
+    Returns
+    -------
+    callable
+        From (n, d + parameters) to (n, d), with NaN for a run that blows up. Its method
+        ``trajectory(state, points)`` gives the path of one run.
+
+    Examples
+    --------
+    >>> decay = from_ode(lambda t, x, rate: -rate * x, duration=1, parameters=1)
+    >>> decay([[1.0, 2.0]]).round(4)
+    array([[0.1353]])
+    """
+    rtol, atol = _number(rtol, "rtol"), _number(atol, "atol")
+    if rtol < 1e-14 or atol <= 0:
+        raise InputError(f"rtol must be at least 1e-14 and atol positive, not {rtol:g} and {atol:g}.")
+    return Flow(
+        function=rhs,
+        duration=_number(duration, "duration"),
+        parameters=as_count(parameters, "parameters"),
+        vectorized=vectorized,
+        rtol=rtol,
+        atol=atol,
+    )
+
+
+def from_map(
+    step: Callable[..., ArrayLike], steps: int = 1, *, parameters: int = 0, vectorized: bool = False
+) -> Map:
+    """Make a model that applies a discrete map `steps` times.
+
+    Parameters
+    ----------
+    step : callable
+        ``step(state, *parameters)`` gives the next state.
+    steps : int
+        How many times to apply it.
+    parameters, vectorized
+        As for `from_ode`.
+
+    Returns
+    -------
+    callable
+        From (n, d + parameters) to (n, d).
+
+    Examples
+    --------
+    >>> logistic = from_map(lambda x, r: r * x * (1 - x), steps=2, parameters=1)
+    >>> logistic([[0.5, 3.0]])
+    array([[0.5625]])
+    """
+    return Map(
+        function=step,
+        steps=as_count(steps, "steps"),
+        parameters=as_count(parameters, "parameters"),
+        vectorized=vectorized,
+    )
+
+
+def _number(value: float, what: str) -> float:
+    return float(as_finite(value, what, ()))
