@@ -12,7 +12,7 @@ Field = Callable[[Vector, Matrix, Matrix], Matrix]
 
 _TAYLOR_ORDER = 12
 _TAYLOR_STEP = 0.025
-_TAYLOR_TOLERANCE = 1e-7
+_TAYLOR_TOLERANCE = 1e-5
 _VECTOR_WIDTH = 32
 
 
