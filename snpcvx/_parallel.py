@@ -5,7 +5,7 @@ import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from itertools import islice
 from typing import TypeVar
 
@@ -52,38 +52,17 @@ def completed(
         results = (_run(function, index, task) for index, task in enumerate(todo))
     else:
         results = _on_processes(function, todo, jobs)
-    with closing(results), _reporting(progress, len(todo)) as advance:
+    # Some BLAS limits hold for a whole process. Unless this thread sets one first, an executor's threads
+    # lift each other's.
+    shared_limit = nullcontext() if executor is None else threadpool_limits(1)
+    with shared_limit, closing(results), _reporting(progress, len(todo)) as advance:
         for result in results:
             advance()
             yield result
 
 
-class _OneThread:
-    """The BLAS limit is global to a process, so tasks on its threads share one and the last lifts it."""
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._limit = ExitStack()
-        self._users = 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit.enter_context(threadpool_limits(1))
-            self._users += 1
-
-    def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.close()
-
-
-_one_thread = _OneThread()
-
-
 def _run(function: Callable[[Task], Result], index: int, task: Task) -> tuple[int, Result]:
-    with _one_thread:
+    with threadpool_limits(1):
         return index, function(task)
 
 

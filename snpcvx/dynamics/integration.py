@@ -10,9 +10,9 @@ from snpcvx._arrays import Array, Mask, Matrix, Vector
 
 Field = Callable[[Vector, Matrix, Matrix], Matrix]
 
-_TAYLOR_ORDER = 12
-_TAYLOR_STEP = 0.025
-_TAYLOR_TOLERANCE = 1e-5
+_LORENZ_STEP = 0.025
+# On the fifth-order estimate, which is far above the error of the eighth-order step that is kept.
+_LORENZ_TOLERANCE = 3e-4
 _VECTOR_WIDTH = 32
 
 
@@ -68,35 +68,45 @@ def _dormand_prince(
     return states + increment(DOP853.B), np.abs(increment(DOP853.E5))
 
 
-def lorenz_series(
+def lorenz_steps(
     states: Matrix, duration: float, sigma: float, rho: float, beta: float
 ) -> tuple[Matrix, Mask]:
-    """Advance (3, n) Lorenz states by fixed Taylor steps, and say for which the series converged.
+    """Advance (3, n) Lorenz states by fixed Dormand-Prince steps, and say for which those were short enough.
 
-    The field is quadratic, so each Taylor coefficient follows from the earlier ones by two convolutions.
+    The field is linear in (x, y, z, xy, xz), so a stage is two BLAS calls and two products, all in place.
     """
     count = states.shape[1]
-    steps = max(ceil(abs(duration) / _TAYLOR_STEP), 1)
+    steps = max(ceil(abs(duration) / _LORENZ_STEP), 1)
+    field = np.array([[-sigma, sigma, 0, 0, 0], [rho, -1, 0, 0, -1], [0, 0, -beta, 1, 0]]) * duration / steps
     # Padding sends every state through the same vector instructions, whatever the size of its batch.
-    series = np.zeros((_TAYLOR_ORDER + 1, 3, -(-count // _VECTOR_WIDTH) * _VECTOR_WIDTH))
-    series[0, :, :count] = states
-    # With w = z - rho, one convolution gives all of x (rho - z).
-    series[0, 2] -= rho
-    x, y, w = series.transpose(1, 0, 2)
-    tail = np.zeros(series.shape[2])
+    width = -(-count // _VECTOR_WIDTH) * _VECTOR_WIDTH
+    history = np.zeros((1 + DOP853.n_stages, 3, width))
+    # Where the state and each stage's increment are kept. Late stages need neither the second increment nor
+    # the third, so those come first and are sliced off.
+    slots = [2, 3, 0, 1, *range(4, len(history))]
+    state = history[slots[0]]
+    state[:, :count] = states
+    flat = history.reshape(len(history), -1)
+
+    def combination(of_state: float, of_increments: Vector) -> tuple[Vector, Matrix]:
+        weights = np.zeros(len(history))
+        weights[slots] = [of_state, *of_increments]
+        first, last = np.flatnonzero(weights)[[0, -1]]
+        return weights[first : last + 1], flat[first : last + 1]
+
+    stages = [(*combination(1, row), history[slot]) for row, slot in zip(DOP853.A, slots[1:], strict=True)]
+    closing, estimate = combination(1, DOP853.B), combination(0, DOP853.E5[:-1])
+    terms = np.empty((5, width))
+    x, y, z, xy, xz = terms
+    point = terms[:3].reshape(-1)
+    error = np.zeros(3 * width)
     with np.errstate(all="ignore"):
         for _ in range(steps):
-            for k in range(_TAYLOR_ORDER):
-                scale = duration / steps / (k + 1)
-                np.subtract(y[k], x[k], out=x[k + 1])
-                x[k + 1] *= sigma * scale
-                np.einsum("kn,kn->n", x[: k + 1], w[k::-1], out=y[k + 1])
-                y[k + 1] += y[k]
-                y[k + 1] *= -scale
-                np.einsum("kn,kn->n", x[: k + 1], y[k::-1], out=w[k + 1])
-                w[k + 1] -= beta * (w[k] if k else w[0] + rho)
-                w[k + 1] *= scale
-            tail = np.maximum(tail, np.abs(series[-1]).max(axis=0))
-            series[0] = series.sum(axis=0)
-    series[0, 2] += rho
-    return series[0, :, :count], tail[:count] <= _TAYLOR_TOLERANCE
+            for weights, earlier, increment in stages:
+                np.dot(weights, earlier, out=point)
+                np.multiply(x, y, out=xy)
+                np.multiply(x, z, out=xz)
+                np.dot(field, terms, out=increment)
+            np.maximum(error, np.abs(np.dot(*estimate)), out=error)
+            state[:] = np.dot(*closing).reshape(3, width)
+    return state[:, :count], error.reshape(3, width)[:, :count].max(axis=0) <= _LORENZ_TOLERANCE

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from snpcvx._arrays import Matrix, Vector, as_count, as_finite, as_floats, row_blocks
 from snpcvx._errors import InputError
 from snpcvx._limits import check_rows
-from snpcvx.dynamics.integration import integrate, lorenz_series
+from snpcvx.dynamics.integration import integrate, lorenz_steps
 
-# Numbers in flight per coordinate: the stages of a step, or the terms of a series, and their temporaries.
-_WORKSPACE = 24
+# Room per coordinate for a step's stages and temporaries; blocks of about 1,500 3-D states run fastest.
+_WORKSPACE = 56
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,13 +143,13 @@ class LorenzField:
 
 @dataclass(frozen=True, kw_only=True)
 class LorenzFlow(Flow):
-    """The Lorenz flow by Taylor series; states too fast for its fixed step take adaptive ones."""
+    """The Lorenz flow by fixed steps; states too fast for those take adaptive ones."""
 
     function: LorenzField
 
     def _advance(self, states: Matrix, parameters: Matrix, span: tuple[float, float]) -> Matrix:
         field = self.function
-        final, converged = lorenz_series(states, span[1] - span[0], field.sigma, field.rho, field.beta)
-        if not converged.all():
-            final[:, ~converged] = super()._advance(states[:, ~converged], parameters[:, ~converged], span)
+        final, accurate = lorenz_steps(states, span[1] - span[0], field.sigma, field.rho, field.beta)
+        if not accurate.all():
+            final[:, ~accurate] = super()._advance(states[:, ~accurate], parameters[:, ~accurate], span)
         return final

@@ -1,19 +1,15 @@
 """A density of one or two dimensions on one pair of axes."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Matrix, as_finite, as_floats, as_fraction
+from snpcvx._arrays import Matrix, as_finite, as_fraction
 from snpcvx._errors import InputError
-
-if TYPE_CHECKING:
-    from snpcvx.density import Density
+from snpcvx.density import Density, Region
+from snpcvx.density.samples import as_points
 
 _DENSITY_COLOUR = "#0b5394"
 _SAMPLE_COLOUR = "#9a9a9a"
@@ -22,7 +18,11 @@ _MAX_DOTS = 20_000
 
 
 def plot_density(
-    density: Density, samples: ArrayLike | None = None, ax: Axes | None = None, *, weights: Any = None
+    density: Density,
+    samples: ArrayLike | None = None,
+    ax: Axes | None = None,
+    *,
+    weights: ArrayLike | None = None,
 ) -> Axes:
     """Draw a 1-D density, over a histogram of samples if any are given.
 
@@ -60,7 +60,7 @@ def plot_density(
 def plot_contours(
     density: Density,
     samples: ArrayLike | None = None,
-    region: Any = None,
+    region: Region | None = None,
     ax: Axes | None = None,
     *,
     masses: Sequence[float] = (0.5, 0.9, 0.99),
@@ -73,7 +73,7 @@ def plot_contours(
         Of two dimensions; see `Density.marginal`.
     samples : array_like, shape (n, 2), optional
         Drawn as dots, evenly thinned to 20,000. Of a DataFrame, the columns that the density names are used.
-    region : region, optional
+    region : Region, optional
         A 2-D region to shade.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new pyplot figure.
@@ -95,9 +95,9 @@ def plot_contours(
     view = _view(density, points, region)
     ax = ax or _new_axes()
     if len(points):
-        dots = points[:: -(-len(points) // _MAX_DOTS)]
-        size = np.clip(4000 / len(dots), 1, 8)
-        ax.scatter(*dots.T, s=size, color=_SAMPLE_COLOUR, alpha=0.6, linewidths=0, rasterized=True)
+        x, y = points[:: -(-len(points) // _MAX_DOTS)].T
+        size = np.clip(4000 / len(x), 1, 8)
+        ax.scatter(x, y, s=size, color=_SAMPLE_COLOUR, alpha=0.6, linewidths=0, rasterized=True)
     x, y = np.meshgrid(*(np.linspace(low, high, 300) for low, high in view))
     grid = np.column_stack([x.ravel(), y.ravel()])
     if region is not None and (inside := region.contains(grid).reshape(x.shape).astype(float)).any():
@@ -120,7 +120,7 @@ def column_names(density: Density) -> tuple[str, ...]:
     return density.names or tuple(f"x{i}" for i in range(density.dim))
 
 
-def sample_points(density: Density, samples: Any, dim: int) -> Matrix:
+def sample_points(density: Density, samples: ArrayLike | None, dim: int) -> Matrix:
     """Return samples as (n, dim), after checking that the density has `dim` dimensions."""
     if density.dim != dim:
         raise InputError(
@@ -128,13 +128,10 @@ def sample_points(density: Density, samples: Any, dim: int) -> Matrix:
         )
     if samples is None:
         return np.empty((0, dim))
-    if density.names and set(density.names) <= set(getattr(samples, "columns", ())):
-        samples = samples[list(density.names)]
-    points = as_floats(samples, "samples")
-    return as_finite(points[:, None] if points.ndim == 1 else points, "samples", (None, dim))
+    return as_finite(as_points(samples, dim, density.names)[0], "samples", (None, dim))
 
 
-def _view(density: Density, points: Matrix, region: Any = None) -> Matrix:
+def _view(density: Density, points: Matrix, region: Region | None = None) -> Matrix:
     """Return (d, 2) limits that hold the bulk of the density and of the samples, and a box's corners."""
     spread = np.sqrt(np.diag(density.cov))
     marks = [density.mean - 3.2 * spread, density.mean + 3.2 * spread]

@@ -1,10 +1,7 @@
 """Whole figures, made and saved without a display."""
 
-from __future__ import annotations
-
 import warnings
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
@@ -13,10 +10,8 @@ from numpy.typing import ArrayLike
 from snpcvx._arrays import as_finite
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx._files import PathLike, replacing
+from snpcvx.density import Density
 from snpcvx.plots.densities import column_names, plot_contours, plot_density, sample_points
-
-if TYPE_CHECKING:
-    from snpcvx.density import Density
 
 # The others need LaTeX, or are bare pixels that no viewer opens.
 _FORMATS = sorted(set(FigureCanvasBase.get_supported_filetypes()) - {"pgf", "raw", "rgba"})

@@ -65,7 +65,7 @@ def _varying(cells: pd.DataFrame, where: str) -> list[str]:
             "Save it as comma-separated values or JSON lines."
         )
     if left_out:
-        warnings.warn(f"Left out of {where}: {', '.join(left_out)}.", SnpWarning, stacklevel=4)
+        warnings.warn(f"Left out of {where}: {', '.join(left_out)}.", SnpWarning, stacklevel=5)
     return kept
 
 

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from snpcvx._arrays import Vector
 from snpcvx._errors import InputError
 from snpcvx._files import PathLike, read_bytes
 from snpcvx._limits import check_rows
@@ -30,7 +31,30 @@ def read_samples(path: PathLike, columns: Sequence[str] | str | None = None) -> 
     pandas.DataFrame
         Finite float64 values, one row a sample.
     """
+    return read_weighted(path, [columns] if isinstance(columns, str) else columns, None)[0]
+
+
+def read_weighted(
+    path: PathLike, columns: Sequence[str] | None, weights: str | None
+) -> tuple[pd.DataFrame, Vector | None]:
+    """Read samples, and their weights from a column that is then no part of the samples."""
     where = f"'{path}'"
+    cells = _cells(path, where)
+    if weights is None:
+        return numeric_columns(cells, columns, where), None
+    ((name, values),) = numeric_columns(cells, [weights], where).items()
+    if columns is None:
+        cells = cells.drop(columns=name)
+    samples = numeric_columns(cells, columns, where)
+    if name in samples:
+        raise InputError(f"Column {name!r} holds the weights, so it cannot be fitted too. Leave it out.")
+    if (negative := cells.index[values.to_numpy() < 0]).size:
+        raise InputError(f"Line {negative[0]} of {where} has a negative weight. Give weights of 0 or more.")
+    return samples, values.to_numpy()
+
+
+def _cells(path: PathLike, where: str) -> pd.DataFrame:
+    """Return the file's cells, indexed by line number."""
     try:
         text = read_bytes(path).decode("utf-8-sig")
     except UnicodeDecodeError as error:
@@ -41,7 +65,7 @@ def read_samples(path: PathLike, columns: Sequence[str] | str | None = None) -> 
     cells = _json_lines(text, where) if text.lstrip().startswith("{") else _csv(text, where)
     if cells.empty:
         raise InputError(f"{where} holds no samples. Give a file with one sample a line.")
-    return numeric_columns(cells, [columns] if isinstance(columns, str) else columns, where)
+    return cells
 
 
 def _json_lines(text: str, where: str) -> pd.DataFrame:
@@ -62,8 +86,11 @@ def _json_lines(text: str, where: str) -> pd.DataFrame:
 def _csv(text: str, where: str) -> pd.DataFrame:
     # pandas pads short rows, makes an index of long ones and loses line numbers; the csv module does not.
     reader = csv.reader(io.StringIO(text, newline=None), skipinitialspace=True)
+    rows = {}
     try:
-        rows = {reader.line_num: row for row in reader if any(cell.strip() for cell in row)}
+        for row in reader:
+            if any(cell.strip() for cell in row):
+                rows[reader.line_num] = row
     except csv.Error as error:
         raise InputError(f"Line {reader.line_num} of {where} is not CSV ({error}). Correct it.") from None
     if not rows:

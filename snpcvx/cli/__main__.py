@@ -1,0 +1,3 @@
+from snpcvx.cli import main
+
+raise SystemExit(main())

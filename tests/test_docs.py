@@ -1,0 +1,52 @@
+"""The examples of the README and the manual run, and their links lead somewhere."""
+
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from matplotlib import pyplot
+
+from snpcvx.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(\w*)[^\n]*\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+
+def commands(block):
+    for line in block.replace("\\\n", " ").splitlines():
+        if line.removeprefix("$ ").startswith("snpcvx "):
+            yield shlex.split(line.removeprefix("$ "), comments=True)[1:]
+
+
+@each_page
+def test_examples_run(page, tmp_path, monkeypatch):
+    shutil.copytree(ROOT / "tests" / "data", tmp_path / "tests" / "data")
+    shutil.copytree(ROOT / "studies", tmp_path / "studies")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    pyplot.switch_backend("agg")
+    text = page.read_text(encoding="utf-8")
+    namespace = {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        language, code = block.groups()
+        if language == "python":
+            # Leading newlines make a traceback give the line of the page.
+            exec(compile("\n" * text.count("\n", 0, block.start(2)) + code, page, "exec"), namespace)
+        elif language in ("sh", "bash", "shell", "console"):
+            for arguments in commands(code):
+                # A study takes minutes, so only its options' names are checked.
+                extra = ["--help"] if arguments[0] == "study" else []
+                assert main(arguments + extra) == 0, shlex.join(arguments)
+    pyplot.close("all")
+
+
+@each_page
+def test_links_lead_to_files(page):
+    prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
+    targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)[^)]*\)", prose)
+    assert [target for target in targets if not (page.parent / target).exists()] == []
