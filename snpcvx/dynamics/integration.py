@@ -10,9 +10,6 @@ from snpcvx._arrays import Array, Mask, Matrix, Vector
 
 Field = Callable[[Vector, Matrix, Matrix], Matrix]
 
-_LORENZ_STEP = 0.025
-# On the fifth-order estimate, which is far above the error of the eighth-order step that is kept.
-_LORENZ_TOLERANCE = 3e-4
 _VECTOR_WIDTH = 32
 
 
@@ -69,14 +66,15 @@ def _dormand_prince(
 
 
 def lorenz_steps(
-    states: Matrix, duration: float, sigma: float, rho: float, beta: float
+    states: Matrix, duration: float, step: float, tolerance: float, sigma: float, rho: float, beta: float
 ) -> tuple[Matrix, Mask]:
     """Advance (3, n) Lorenz states by fixed Dormand-Prince steps, and say for which those were short enough.
 
     The field is linear in (x, y, z, xy, xz), so a stage is two BLAS calls and two products, all in place.
+    `tolerance` bounds the fifth-order estimate, which is far above the error of the eighth-order step.
     """
     count = states.shape[1]
-    steps = max(ceil(abs(duration) / _LORENZ_STEP), 1)
+    steps = max(ceil(abs(duration) / step), 1)
     field = np.array([[-sigma, sigma, 0, 0, 0], [rho, -1, 0, 0, -1], [0, 0, -beta, 1, 0]]) * duration / steps
     # Padding sends every state through the same vector instructions, whatever the size of its batch.
     width = -(-count // _VECTOR_WIDTH) * _VECTOR_WIDTH
@@ -109,4 +107,4 @@ def lorenz_steps(
                 np.dot(field, terms, out=increment)
             np.maximum(error, np.abs(np.dot(*estimate)), out=error)
             state[:] = np.dot(*closing).reshape(3, width)
-    return state[:, :count], error.reshape(3, width)[:, :count].max(axis=0) <= _LORENZ_TOLERANCE
+    return state[:, :count], error.reshape(3, width)[:, :count].max(axis=0) <= tolerance

@@ -149,7 +149,11 @@ class LorenzFlow(Flow):
 
     def _advance(self, states: Matrix, parameters: Matrix, span: tuple[float, float]) -> Matrix:
         field = self.function
-        final, accurate = lorenz_steps(states, span[1] - span[0], field.sigma, field.rho, field.beta)
+        # Chaos has less time to amplify errors in a short run, which can therefore take longer steps.
+        step, tolerance = (0.036, 3e-3) if abs(self.duration) <= 1 else (0.025, 3e-4)
+        final, accurate = lorenz_steps(
+            states, span[1] - span[0], step, tolerance, field.sigma, field.rho, field.beta
+        )
         if not accurate.all():
             final[:, ~accurate] = super()._advance(states[:, ~accurate], parameters[:, ~accurate], span)
         return final
