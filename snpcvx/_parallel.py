@@ -9,10 +9,8 @@ from contextlib import closing, contextmanager, nullcontext
 from itertools import islice
 from typing import TypeVar
 
-import scipy.linalg  # noqa: F401  A thread limit reaches only the BLAS libraries that are already loaded.
-from threadpoolctl import threadpool_limits
-
 from snpcvx._arrays import as_count
+from snpcvx._threads import blas_threads
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -54,7 +52,7 @@ def completed(
         results = _on_processes(function, todo, jobs)
     # Some BLAS limits hold for a whole process. Unless this thread sets one first, an executor's threads
     # lift each other's.
-    shared_limit = nullcontext() if executor is None else threadpool_limits(1)
+    shared_limit = nullcontext() if executor is None else blas_threads(1)
     with shared_limit, closing(results), _reporting(progress, len(todo)) as advance:
         for result in results:
             advance()
@@ -62,7 +60,7 @@ def completed(
 
 
 def _run(function: Callable[[Task], Result], index: int, task: Task) -> tuple[int, Result]:
-    with threadpool_limits(1):
+    with blas_threads(1):
         return index, function(task)
 
 
