@@ -1,3 +1,42 @@
-"""Semi-nonparametric densities, fitted by convex optimisation."""
+"""Closed-form densities from a few simulator runs, fitted by convex optimisation."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from snpcvx._errors import InputError, SnpWarning
+
+if TYPE_CHECKING:
+    from snpcvx import plots as plots
+    from snpcvx.density import *  # noqa: F403
+    from snpcvx.dynamics import *  # noqa: F403
+    from snpcvx.solvers import *  # noqa: F403
+    from snpcvx.study import run_study as run_study
+    from snpcvx.tables import read_samples as read_samples
 
 __version__ = "0.1.0"
+
+# A layer loads when one of its names is first used, which keeps the import and the command line quick.
+_EXPORTS = {
+    "density": "Ball Box Density Ellipsoid HalfSpace Polytope Region load",
+    "solvers": "ConvexProgram FitResult GlobalSolution Problem Solution Status "
+    "exact_program fit refine relax relaxed_program solve_exact solve_global",
+    "dynamics": "Runs simulate systems",
+    "tables": "read_samples",
+    "study": "run_study",
+}
+_LAYER_OF = {name: layer for layer, names in _EXPORTS.items() for name in names.split()}
+
+__all__ = ["InputError", "SnpWarning", *_LAYER_OF]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _LAYER_OF:
+        globals()[name] = getattr(import_module(f"snpcvx.{_LAYER_OF[name]}"), name)
+        return globals()[name]
+    if name in ("plots", "study"):
+        return import_module(f"snpcvx.{name}")
+    raise AttributeError(f"module 'snpcvx' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})

@@ -1,0 +1,163 @@
+"""One component: a Gaussian times a sum of squared Hermite series."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from snpcvx._arrays import Matrix, Vector, as_finite, frozen
+from snpcvx._errors import InputError
+from snpcvx._limits import check_dim
+from snpcvx.hermite.basis import evaluate
+from snpcvx.hermite.frames import compress, integrate_out, lowered, rotate, substitute, times_linear
+
+LOG_2PI = float(np.log(2 * np.pi))
+
+
+def has_full_row_rank(matrix: Matrix) -> bool:
+    """Say whether the rows are independent, whatever their units."""
+    size = np.abs(matrix).max(axis=1, keepdims=True)
+    if len(matrix) > matrix.shape[1] or not size.all():
+        return False
+    return bool(np.linalg.svd(matrix / size, compute_uv=False)[-1] > 1e-14)
+
+
+def as_frame(mean: ArrayLike | None, scale: ArrayLike | None, dim: int) -> tuple[Vector, Matrix]:
+    """Check the frame ``x = mean + scale @ z``; the default is the identity."""
+    check_dim(dim)
+    centre = as_finite(np.zeros(dim) if mean is None else mean, "The frame's mean", (dim,))
+    factor = as_finite(np.eye(dim) if scale is None else scale, "The frame's scale", (dim, dim))
+    if not has_full_row_rank(factor):
+        raise InputError(
+            "The frame's scale is singular. Give a square root of a positive definite covariance."
+        )
+    return centre, factor
+
+
+def triangulate(matrix: Matrix) -> tuple[Matrix, Matrix]:
+    """Return a lower triangular L with no negative diagonal and a rotation Q with ``matrix @ Q = [L, 0]``."""
+    rotation, upper = np.linalg.qr(matrix.T, mode="complete")
+    k = min(matrix.shape)
+    signs = np.where(np.diag(upper) < 0, -1.0, 1.0)
+    rotation[:, :k] *= signs
+    return upper[:k].T * signs, rotation
+
+
+def inverse_scale(scale: Matrix) -> Matrix:
+    """Invert a frame's scale with its rows equilibrated, so that units do not steer the pivots."""
+    size = np.abs(scale).max(axis=1)
+    return np.linalg.inv(scale / size[:, None]) / size
+
+
+@dataclass(frozen=True, eq=False)
+class Component:
+    """The law of ``mean + scale @ z``, where z has density ``phi(z) |series' h(z)|^2``.
+
+    `series` is ``(M, r)``, over the whole orthonormal basis of its order, and has Frobenius norm 1.
+    """
+
+    mean: Vector
+    scale: Matrix
+    order: int
+    series: Matrix
+
+    def __post_init__(self) -> None:
+        for name in ("mean", "scale", "series"):
+            object.__setattr__(self, name, frozen(np.array(getattr(self, name), dtype=float, order="C")))
+
+    @classmethod
+    def gaussian(cls, mean: Vector, scale: Matrix) -> "Component":
+        return cls(mean, scale, 0, np.ones((1, 1)))
+
+    @classmethod
+    def normalised(cls, mean: Vector, scale: Matrix, order: int, series: Matrix) -> "Component":
+        series = series / np.abs(series).max()
+        return cls(mean, scale, order, series / np.linalg.norm(series))
+
+    @property
+    def dim(self) -> int:
+        return len(self.mean)
+
+    @cached_property
+    def inverse(self) -> Matrix:
+        return inverse_scale(self.scale)
+
+    @cached_property
+    def log_volume(self) -> float:
+        """``log |det scale|``."""
+        size = np.abs(self.scale).max(axis=1)
+        return float(np.log(size).sum() + np.linalg.slogdet(self.scale / size[:, None])[1])
+
+    def whiten(self, points: Matrix) -> Matrix:
+        """Return ``(n, d)`` points as ``(d, n)`` whitened columns."""
+        return self.inverse @ (points.T - self.mean[:, None])
+
+    def logpdf(self, points: Matrix) -> Vector:
+        """Return the log-density at finite points."""
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            z = self.whiten(points)
+            result = -0.5 * np.einsum("dn,dn->n", z, z) - (self.log_volume + self.dim * LOG_2PI / 2)
+            if self.order:
+                # So far out that the series would overflow, its logarithm is lost beside the Gaussian's.
+                reach = 10.0 ** (120 / self.order)
+                values = evaluate(self.series, np.clip(z, -reach, reach, out=z), self.order)
+                result += np.log(np.einsum("rn,rn->n", values, values))
+        result[np.isnan(result)] = -np.inf
+        return result
+
+    @cached_property
+    def whitened_moments(self) -> tuple[Vector, Matrix]:
+        """The mean and covariance of z, from ``z = d/dz + (d/dz)'`` on the coefficients."""
+        once = lowered(self.series, self.dim, self.order)
+        twice = np.array([np.tensordot(lowered(part, self.dim, self.order), self.series) for part in once])
+        mean = 2 * np.tensordot(once, self.series)
+        second = np.eye(self.dim) + 2 * np.tensordot(once, once, axes=((1, 2), (1, 2))) + 2 * twice
+        return mean, second - np.outer(mean, mean)
+
+    def moment(self, powers: list[int]) -> float:
+        """Return ``E[prod x_j ** powers_j]``, as the inner product of two series that share the factors."""
+        sides, orders = [self.series, self.series], [self.order, self.order]
+        for step, axis in enumerate(np.repeat(np.arange(self.dim), powers)):
+            side = step % 2
+            sides[side] = times_linear(
+                sides[side], orders[side], self.scale[axis, :, None], self.mean[[axis]]
+            )
+            orders[side] += 1
+        return float(np.vdot(sides[0][: len(sides[1])], sides[1]))
+
+    def along(self, rotation: Matrix, keep: int) -> Matrix:
+        """Return the series of the first `keep` coordinates of u, where ``z = rotation @ u``."""
+        return integrate_out(rotate(self.series, self.order, rotation), self.dim, self.order, keep)
+
+    def image(self, matrix: Matrix, offset: Vector) -> "Component":
+        """Return the law of ``matrix @ x + offset``, for a matrix of full row rank."""
+        scale, rotation = triangulate(matrix @ self.scale)
+        return Component(matrix @ self.mean + offset, scale, self.order, self.along(rotation, len(matrix)))
+
+    def in_frame(self, mean: Vector, inverse: Matrix) -> "Component":
+        """Return the law of ``inverse @ (x - mean)``, keeping the series as they are."""
+        return replace(self, mean=inverse @ (self.mean - mean), scale=inverse @ self.scale)
+
+    def _restricted(
+        self, mean: Vector, scale: Matrix, matrix: Matrix, offset: Vector
+    ) -> tuple[float, "Component | None"]:
+        """Put ``z = offset + matrix @ u`` into the series; return their log mass and the law in a new frame."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            series = substitute(self.series, self.order, matrix, offset)
+        size = np.abs(series).max()
+        if not 0 < size < np.inf:
+            return -np.inf, None
+        log_mass = 2 * (np.log(size) + np.log(np.linalg.norm(series / size)))
+        return float(log_mass), Component.normalised(mean, scale, self.order, compress(series / size))
+
+    def given(self, known: list[int], values: Vector) -> tuple[float, "Component | None"]:
+        """Return the log-density of the `known` coordinates at `values`, and the law of the others there."""
+        k = len(known)
+        others = [j for j in range(self.dim) if j not in known]
+        scale, rotation = triangulate(self.scale[known + others])
+        u = inverse_scale(scale[:k, :k]) @ (values - self.mean[known])
+        mean = self.mean[others] + scale[k:, :k] @ u
+        log_mass, law = self._restricted(mean, scale[k:, k:], rotation[:, k:], rotation[:, :k] @ u)
+        with np.errstate(over="ignore"):
+            return log_mass - (u @ u + k * LOG_2PI) / 2 - np.log(np.diag(scale)[:k]).sum(), law

@@ -1,0 +1,393 @@
+"""The one distribution class."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, overload
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from snpcvx._arrays import (
+    Array,
+    Matrix,
+    Seed,
+    Vector,
+    as_count,
+    as_finite,
+    as_floats,
+    as_generator,
+    frozen,
+    row_blocks,
+)
+from snpcvx._errors import InputError
+from snpcvx._files import PathLike
+from snpcvx._limits import check_rows, check_series
+from snpcvx.density import probability as integrals
+from snpcvx.density.component import Component, as_frame, has_full_row_rank, inverse_scale, triangulate
+from snpcvx.density.levels import enclosing_levels
+from snpcvx.density.quantiles import draw, line_mass, lower_quantiles
+from snpcvx.density.regions import Box, Region, check_region
+from snpcvx.density.samples import Names, as_names, as_points, dimension
+from snpcvx.density.storage import read_model, write_model
+from snpcvx.hermite.indices import count, factorials, positions
+
+Dimension = int | str
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Density:
+    """A mixture of components, each a Gaussian times a sum of squared Hermite series.
+
+    Get one from `fit`, `estimate`, `load` or `from_coefficients`. Every method works in the user's own
+    coordinates, takes points as ``(n, d)`` and returns one value a point.
+
+    Examples
+    --------
+    >>> p = Density.from_coefficients([[2]], [0.5], mean=[1.0], scale=[[2.0]])
+    >>> round(p.probability(Box([1.0], [None])), 6)
+    0.5
+    """
+
+    _weights: Vector
+    _components: tuple[Component, ...]
+    names: Names = None
+
+    @classmethod
+    def from_coefficients(
+        cls,
+        indices: ArrayLike,
+        theta: ArrayLike,
+        mean: ArrayLike | None = None,
+        scale: ArrayLike | None = None,
+        names: Sequence[str] | None = None,
+    ) -> "Density":
+        """Return the paper's density, ``phi(z) (1 + theta'H(z))^2 / (1 + theta'Q theta)`` at ``x = mean + scale z``.
+
+        `indices` is ``(M, d)``: the multi-index of each entry of `theta`, in any order.
+        """
+        given = as_floats(indices, "The indices")
+        table = as_finite(given[:, None] if given.ndim == 1 else given, "The indices", (None, None))
+        coefficients = as_finite(theta, "theta, one entry a row of the indices,", (len(table),))
+        dim, degrees = as_count(table.shape[1], "The dimension", 1), table.sum(axis=1)
+        if (
+            (table < 0).any()
+            or (table % 1).any()
+            or not degrees.all()
+            or len(np.unique(table, axis=0)) < len(table)
+        ):
+            raise InputError(
+                "The indices must be distinct rows of whole numbers, none negative and no row all 0."
+            )
+        order = int(degrees.max(initial=0))
+        check_series(dim, order)
+        rows = table.astype(np.intp)
+        series = np.eye(count(dim, order), 1)
+        series[positions(rows), 0] = coefficients * np.sqrt(factorials(rows))
+        return mix(
+            [1.0], [Component.normalised(*as_frame(mean, scale, dim), order, series)], as_names(names, dim)
+        )
+
+    @classmethod
+    def mixture(cls, densities: Sequence["Density"], weights: ArrayLike | None = None) -> "Density":
+        """Return a mixture of densities; the weights need not sum to 1."""
+        if not densities or not all(isinstance(p, Density) and p.dim == densities[0].dim for p in densities):
+            raise InputError("A mixture needs one or more densities of the same dimension.")
+        if len(names := {p.names for p in densities} - {None}) > 1:
+            raise InputError("The densities name their dimensions differently. Rename or reorder them.")
+        shares = as_finite(
+            np.ones(len(densities)) if weights is None else weights, "The weights", (len(densities),)
+        )
+        if (shares < 0).any() or not shares.any():
+            raise InputError("The weights must not be negative, nor all zero.")
+        combined = np.concatenate([share * p._weights for share, p in zip(shares, densities, strict=True)])
+        return mix(
+            combined, [component for p in densities for component in p._components], next(iter(names), None)
+        )
+
+    @property
+    def dim(self) -> int:
+        return self._components[0].dim
+
+    @property
+    def order(self) -> int:
+        """The highest order among the components."""
+        return max(component.order for component in self._components)
+
+    @property
+    def n_components(self) -> int:
+        return len(self._components)
+
+    @cached_property
+    def _moments(self) -> tuple[Vector, Matrix]:
+        """The mean, and a lower triangular square root of the covariance."""
+        origin = self._components[0].mean
+        means = np.array([c.mean - origin + c.scale @ c.whitened_moments[0] for c in self._components])
+        mean = self._weights @ means
+        roots = [
+            np.sqrt(weight)
+            * np.column_stack([c.scale @ np.linalg.cholesky(c.whitened_moments[1]), centre - mean])
+            for weight, c, centre in zip(self._weights, self._components, means, strict=True)
+        ]
+        return frozen(origin + mean), triangulate(np.linalg.qr(np.hstack(roots).T, mode="r").T)[0]
+
+    @property
+    def mean(self) -> Vector:
+        """The mean of the density itself, which differs from its frame's."""
+        return self._moments[0]
+
+    @property
+    def cov(self) -> Matrix:
+        """The covariance of the density itself."""
+        return self._moments[1] @ self._moments[1].T
+
+    def moment(self, powers: ArrayLike | Mapping[Dimension, int]) -> float:
+        """Return the raw moment ``E[prod x_j ** powers_j]``, for one power a dimension or a mapping to powers."""
+        if isinstance(powers, Mapping):
+            by_axis = dict(zip(self._dimensions(list(powers)), powers.values(), strict=True))
+        else:
+            by_axis = dict(enumerate(as_finite(powers, "The powers", (self.dim,)).tolist()))
+        used = {axis: whole for axis, power in by_axis.items() if (whole := as_count(power, "A power"))}
+        if not used:
+            return 1.0
+        degree = sum(used.values())
+        if degree > 200 or count(len(used), self.order + (degree + 1) // 2) > 200_000:
+            raise InputError(
+                f"A moment of degree {degree} in {len(used)} dimensions is too large. Lower the powers."
+            )
+        parts = self.marginal(list(used))._components
+        return float(self._weights @ [component.moment(list(used.values())) for component in parts])
+
+    def logpdf(self, x: ArrayLike) -> Array:
+        """Return the log-density: finite far out, ``-inf`` at infinity, and NaN at NaN."""
+        points, shape = as_points(x, self.dim, self.names)
+        result = np.empty(len(points))
+        for block in row_blocks(len(points), 8 + self.n_components):
+            parts = [component.logpdf(points[block]) for component in self._components]
+            result[block] = parts[0] if len(parts) == 1 else log_sum(np.log(self._weights)[:, None] + parts)
+        lost = np.flatnonzero(result == -np.inf)
+        result[lost[np.isnan(points[lost]).any(axis=1)]] = np.nan
+        return result.reshape(shape)[()]
+
+    def pdf(self, x: ArrayLike) -> Array:
+        return np.exp(self.logpdf(x))
+
+    def cdf(self, x: ArrayLike, lower_limit: ArrayLike | None = None) -> Array:
+        """Return the mass of the box from `lower_limit`, by default minus infinity, up to each point."""
+        upper, shape = as_points(x, self.dim, self.names)
+        lower = np.full_like(upper, -np.inf)
+        if lower_limit is not None:
+            lower, lower_shape = as_points(lower_limit, self.dim, self.names)
+            if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
+                raise InputError(
+                    f"There are {len(upper)} points and {len(lower)} lower limits. Give one, or one each."
+                )
+            shape = lower_shape if len(upper) == 1 and len(lower) != 1 else shape
+            lower, upper = np.broadcast_arrays(lower, upper)
+        if (bad := np.flatnonzero((lower > upper).any(axis=1))).size:
+            raise InputError(f"At point {bad[0]} a lower limit is above the upper one. Swap them.")
+        result = np.full(len(upper), np.nan)
+        known = ~np.isnan(np.hstack([lower, upper])).any(axis=1)
+        if self.dim == 1:
+            result[known] = line_mass(self._weights, self._components, lower[known, 0], upper[known, 0])
+        else:
+            result[known] = [
+                self.probability(Box(*ends)) for ends in zip(lower[known], upper[known], strict=True)
+            ]
+        return result.reshape(shape)[()]
+
+    @overload
+    def probability(self, region: Region, *, return_error: Literal[False] = False) -> float: ...
+    @overload
+    def probability(self, region: Region, *, return_error: Literal[True]) -> tuple[float, float]: ...
+    def probability(self, region: Region, *, return_error: bool = False) -> float | tuple[float, float]:
+        """Return the mass of a region.
+
+        A region that constrains up to three directions is integrated to about ten digits. Above that,
+        quasi-Monte Carlo with fixed scrambles is used; `return_error` adds its standard error, else 0.
+        """
+        check_region(region, self.dim)
+        answer = integrals.probability(self._weights, self._components, region)
+        return answer if return_error else answer[0]
+
+    @overload
+    def probability_gradient(self, region: Region, *, return_error: Literal[False] = False) -> Vector: ...
+    @overload
+    def probability_gradient(
+        self, region: Region, *, return_error: Literal[True]
+    ) -> tuple[Vector, Vector]: ...
+    def probability_gradient(
+        self, region: Region, *, return_error: bool = False
+    ) -> Vector | tuple[Vector, Vector]:
+        """Return the derivative of ``P(x + shift in region)`` at ``shift = 0``."""
+        check_region(region, self.dim)
+        answer = integrals.gradient(self._weights, self._components, region)
+        return answer if return_error else answer[0]
+
+    def enclosing_level(self, mass: ArrayLike, *, return_error: bool = False) -> Any:
+        """Return the value of the pdf whose contour encloses each given mass.
+
+        It is exact in one dimension and for a Gaussian. Otherwise quasi-Monte Carlo is used; `return_error`
+        adds the standard error of each level.
+        """
+        masses = as_floats(mass, "The masses")
+        if not ((masses > 0) & (masses < 1)).all():
+            raise InputError("An enclosed mass must lie strictly between 0 and 1.")
+        found = enclosing_levels(self._weights, self._components, self.logpdf, masses.ravel())
+        levels, errors = (values.reshape(masses.shape)[()] for values in found)
+        return (levels, errors) if return_error else levels
+
+    def _dimensions(self, keys: Dimension | Sequence[Dimension]) -> list[int]:
+        listed = [keys] if np.ndim(keys) == 0 else list(keys)  # type: ignore[arg-type]
+        axes = [dimension(key, self.names, self.dim) for key in listed]
+        if len(set(axes)) < len(axes):
+            raise InputError(f"A dimension is repeated in {listed}. Give each once.")
+        return axes
+
+    def _names_of(self, axes: list[int]) -> Names:
+        return self.names and tuple(self.names[axis] for axis in axes)
+
+    def marginal(self, dims: Dimension | Sequence[Dimension]) -> "Density":
+        """Return the density of some dimensions, by position or name, in the order given."""
+        if not (axes := self._dimensions(dims)):
+            raise InputError("A marginal needs at least one dimension.")
+        return self.transform(np.eye(self.dim)[axes], names=self._names_of(axes))
+
+    def conditional(self, values: Mapping[Dimension, float]) -> "Density":
+        """Return the density of the other dimensions, given the values of some."""
+        if not isinstance(values, Mapping):
+            raise InputError("Give the known values as a mapping from dimension to value, such as {0: 1.5}.")
+        if not (known := self._dimensions(list(values))):
+            return self
+        if len(known) == self.dim:
+            raise InputError("Every dimension is given, so none is left to have a density. Leave one free.")
+        point = as_finite(list(values.values()), "The given values", (len(known),))
+        names = self._names_of([axis for axis in range(self.dim) if axis not in known])
+        return self._reweighted([component.given(known, point) for component in self._components], names)[0]
+
+    def _reweighted(
+        self, parts: list[tuple[float, Component | None]], names: Names
+    ) -> tuple["Density", float]:
+        """Apply Bayes' rule to the weights, given each component's log evidence; return their total too."""
+        logs = np.log(self._weights) + [evidence for evidence, _ in parts]
+        if not np.isfinite(logs.max()):
+            raise InputError(
+                "The density is zero at the given values, so nothing follows from them. Check the units."
+            )
+        laws = [law or old for (_, law), old in zip(parts, self._components, strict=True)]
+        return mix(np.exp(logs - logs.max()), laws, names), float(special.logsumexp(logs))
+
+    def transform(
+        self, matrix: ArrayLike, offset: ArrayLike | None = None, *, names: Sequence[str] | None = None
+    ) -> "Density":
+        """Return the density of ``matrix @ x + offset``, for a ``(k, d)`` matrix with independent rows."""
+        linear = as_finite(matrix, "The matrix", (None, self.dim))
+        if not len(linear) or not has_full_row_rank(linear @ self._moments[1]):
+            raise InputError(
+                "The matrix has dependent rows, so the image has no density. Leave those rows out."
+            )
+        k = len(linear)
+        shift = np.zeros(k) if offset is None else as_floats(offset, "The offset")
+        shift = as_finite(np.full(k, shift) if shift.ndim == 0 else shift, "The offset", (k,))
+        return Density(
+            self._weights, tuple(c.image(linear, shift) for c in self._components), as_names(names, k)
+        )
+
+    def whitened(self) -> "Density":
+        """Return the density of z, where ``x = m + L z``.
+
+        For one component, m and L are its frame: those of the fit. For a mixture they are its mean and the
+        Cholesky factor of its covariance.
+        """
+        if self.n_components == 1:
+            parts = (replace(self._components[0], mean=np.zeros(self.dim), scale=np.eye(self.dim)),)
+            return Density(self._weights, parts, self.names)
+        inverse = inverse_scale(self._moments[1])
+        return Density(
+            self._weights, tuple(c.in_frame(self.mean, inverse) for c in self._components), self.names
+        )
+
+    def _require_one_dimension(self, method: str) -> None:
+        if self.dim != 1:
+            raise InputError(
+                f"{method} needs a 1-D density, and this one is {self.dim}-D. Take a marginal first."
+            )
+
+    @cached_property
+    def _mirrored(self) -> "Density":
+        return Density(self._weights, tuple(c.in_frame(np.zeros(1), -np.eye(1)) for c in self._components))
+
+    def sf(self, x: ArrayLike) -> Array:
+        """Return the mass above each point, with full relative accuracy in the upper tail."""
+        self._require_one_dimension("sf")
+        points, shape = as_points(x, 1, self.names)
+        return self._mirrored.cdf(-points).reshape(shape)[()]
+
+    def ppf(self, q: ArrayLike) -> Array:
+        """Return the quantiles: the points with mass `q` below them."""
+        self._require_one_dimension("ppf")
+        levels = as_floats(q, "The quantile levels")
+        if ((levels < 0) | (levels > 1)).any():
+            raise InputError("A quantile level must lie between 0 and 1: write 0.99 for 99 %.")
+        result = np.select([levels == 0, levels == 1], [-np.inf, np.inf], np.nan)
+        for sign, side, tail, rows in (
+            (1, self, levels, levels <= 0.5),
+            (-1, self._mirrored, 1 - levels, levels > 0.5),
+        ):
+            if (rows := rows & (tail > 0)).any():
+                result[rows] = sign * lower_quantiles(side._weights, side._components, np.asarray(tail)[rows])
+        return result[()]
+
+    def isf(self, q: ArrayLike) -> Array:
+        """Return the points with mass `q` above them."""
+        self._require_one_dimension("isf")
+        return -self._mirrored.ppf(q)
+
+    def interval(self, confidence: ArrayLike) -> tuple[Array, Array]:
+        """Return the ends of the interval that holds a mass of `confidence`, with equal tails."""
+        self._require_one_dimension("interval")
+        mass = as_floats(confidence, "The confidence")
+        if ((mass < 0) | (mass > 1)).any():
+            raise InputError("The confidence must lie between 0 and 1: write 0.95 for 95 %.")
+        return self.ppf((1 - mass) / 2), self.isf((1 - mass) / 2)
+
+    def rvs(self, size: int = 1, *, rng: Seed = None) -> Matrix:
+        """Return ``(size, d)`` independent, exact draws."""
+        check_rows(size := as_count(size, "The number of draws"))
+        generator = as_generator(rng)
+        source = generator.choice(self.n_components, size, p=self._weights / self._weights.sum())
+        result = np.empty((size, self.dim))
+        for index in np.unique(source):
+            rows = np.flatnonzero(source == index)
+            result[rows] = draw(self._components[index], len(rows), generator)
+        return result
+
+    def save(self, path: PathLike) -> None:
+        """Write the density as versioned JSON, which `load` reads back exactly."""
+        write_model(path, self._weights, self._components, self.names)
+
+    def __repr__(self) -> str:
+        named = f", names={self.names}" if self.names else ""
+        return f"Density(dim={self.dim}, n_components={self.n_components}, order={self.order}{named})"
+
+
+def log_sum(logs: Array) -> Array:
+    """Return ``log(sum(exp(logs)))`` over the first axis; several times faster than SciPy's general one."""
+    top = np.maximum(logs.max(axis=0), -np.finfo(float).max)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(logs - top).sum(axis=0))
+
+
+def mix(weights: ArrayLike, components: Sequence[Component], names: Names = None) -> Density:
+    """Return the mixture of those components that have any weight."""
+    shares = np.asarray(weights, dtype=float)
+    shares = shares / shares.sum()
+    kept = np.flatnonzero(shares > 1e-300)
+    return Density(frozen(shares[kept]), tuple(components[index] for index in kept), names)
+
+
+def load(path: PathLike) -> Density:
+    """Read a density written by `Density.save`."""
+    weights, components, names = read_model(path)
+    return Density(weights, tuple(components), names)

@@ -1,0 +1,233 @@
+"""Regions of space: boxes, half-spaces, polytopes, balls, ellipsoids and their complements."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from snpcvx._arrays import Mask, Matrix, Vector, as_finite, as_floats, cholesky_factor, frozen
+from snpcvx._errors import InputError
+from snpcvx.density.component import inverse_scale
+from snpcvx.density.samples import as_points
+
+
+class Region(ABC):
+    """A set of points. ``~region`` is its complement."""
+
+    @property
+    @abstractmethod
+    def dim(self) -> int:
+        """The number of coordinates."""
+
+    @abstractmethod
+    def _margin(self, points: Matrix) -> Vector:
+        """Return a signed distance to the boundary, or a lower bound on its size: positive inside."""
+
+    def _contains(self, points: Matrix) -> Mask:
+        return self._margin(points) >= 0
+
+    def contains(self, x: ArrayLike) -> Mask:
+        """Return one bool a point. A point with a NaN lies neither in a region nor in its complement."""
+        points, shape = as_points(x, self.dim)
+        with np.errstate(invalid="ignore", over="ignore"):
+            inside = self._contains(points) & ~np.isnan(points).any(axis=1)
+        return inside.reshape(shape)[()]
+
+    def __invert__(self) -> "Region":
+        return Complement(self)
+
+    def _set(self, **values: Any) -> None:
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+    def __repr__(self) -> str:
+        shown = (np.asarray(getattr(self, field.name)).tolist() for field in fields(self))  # type: ignore[arg-type]
+        return f"{type(self).__name__}({', '.join(map(repr, shown))})"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Complement(Region):
+    """Everything outside `region`."""
+
+    region: Region
+
+    @property
+    def dim(self) -> int:
+        return self.region.dim
+
+    def _margin(self, points: Matrix) -> Vector:
+        return -self.region._margin(points)
+
+    def _contains(self, points: Matrix) -> Mask:
+        return ~self.region._contains(points)
+
+    def __invert__(self) -> Region:
+        return self.region
+
+    def __repr__(self) -> str:
+        return f"~{self.region!r}"
+
+
+class Slabs(Region):
+    """A region of the form ``lower <= matrix @ x <= upper``."""
+
+    @abstractmethod
+    def _slabs(self) -> tuple[Matrix, Vector, Vector]:
+        """Return the matrix and the two limits."""
+
+    @property
+    def dim(self) -> int:
+        return self._slabs()[0].shape[1]
+
+    def _margin(self, points: Matrix) -> Vector:
+        margin = np.full(len(points), np.inf)
+        for row, lower, upper in zip(*self._slabs(), strict=True):
+            # Leaving out the zeros keeps an infinite coordinate from spoiling faces that ignore it.
+            value, length = points[:, row != 0] @ row[row != 0], np.linalg.norm(row)
+            if lower > -np.inf:
+                margin = np.minimum(margin, (value - lower) / length)
+            if upper < np.inf:
+                margin = np.minimum(margin, (upper - value) / length)
+        return margin
+
+
+def _limits(values: ArrayLike | Sequence[float | None], what: str, missing: float) -> Vector:
+    if isinstance(values, list | tuple):
+        values = [missing if value is None else value for value in values]
+    limits = np.array(as_floats(values, what), ndmin=1)  # type: ignore[arg-type]
+    if limits.ndim != 1 or not limits.size or np.isnan(limits).any():
+        raise InputError(f"{what} must be one number a dimension, without NaN. Use infinity for no limit.")
+    return frozen(limits)
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Box(Slabs):
+    """The points with ``lower <= x <= upper``. An infinite limit, or None, leaves that side open."""
+
+    lower: Vector
+    upper: Vector
+
+    def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        low, high = _limits(lower, "The lower limits", -np.inf), _limits(upper, "The upper limits", np.inf)
+        if low.shape != high.shape:
+            raise InputError(
+                f"The box has {low.size} lower limits and {high.size} upper ones. Give as many of each."
+            )
+        if (bad := np.flatnonzero(low > high)).size:
+            j = bad[0]
+            raise InputError(
+                f"In dimension {j} the box's lower limit {low[j]:g} is above its upper limit {high[j]:g}. Swap them."
+            )
+        self._set(lower=low, upper=high)
+
+    def _slabs(self) -> tuple[Matrix, Vector, Vector]:
+        return np.eye(len(self.lower)), self.lower, self.upper
+
+
+def _check_normals(matrix: Matrix) -> None:
+    if not matrix.size or not matrix.any(axis=1).all():
+        raise InputError("A face has a zero normal, or there is none. Give every face a direction.")
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class HalfSpace(Slabs):
+    """The points with ``normal @ x <= bound``."""
+
+    normal: Vector
+    bound: float
+
+    def __init__(self, normal: ArrayLike, bound: float) -> None:
+        limit = _limits(bound, "The bound", np.inf)
+        if limit.size != 1:
+            raise InputError("A half-space has one bound. For several, use Polytope.")
+        self._set(normal=as_finite(normal, "The normal", (None,)), bound=float(limit[0]))
+        _check_normals(self.normal[None])
+
+    def _slabs(self) -> tuple[Matrix, Vector, Vector]:
+        return self.normal[None], np.array([-np.inf]), np.array([self.bound])
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Polytope(Slabs):
+    """The points with ``matrix @ x <= bounds``, one row a face. It may be unbounded or empty."""
+
+    matrix: Matrix
+    bounds: Vector
+
+    def __init__(self, matrix: ArrayLike, bounds: ArrayLike) -> None:
+        limits = _limits(bounds, "The bounds", np.inf)
+        self._set(
+            matrix=as_finite(matrix, "The matrix, one row a bound,", (len(limits), None)), bounds=limits
+        )
+        _check_normals(self.matrix)
+
+    def _slabs(self) -> tuple[Matrix, Vector, Vector]:
+        return self.matrix, np.full(len(self.bounds), -np.inf), self.bounds
+
+
+class Round(Region):
+    """A region of the form ``|matrix @ (x - center)| <= 1``."""
+
+    center: Vector
+
+    @abstractmethod
+    def _to_unit_ball(self) -> Matrix:
+        """Return the matrix."""
+
+    @property
+    def dim(self) -> int:
+        return len(self.center)
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Ball(Round):
+    """The points within `radius` of `center`."""
+
+    center: Vector
+    radius: float
+
+    def __init__(self, center: ArrayLike, radius: float) -> None:
+        self._set(
+            center=as_finite(center, "The center", (None,)), radius=float(as_finite(radius, "The radius", ()))
+        )
+        if self.radius <= 0 or not self.dim:
+            raise InputError(f"A ball needs a center and a positive radius, not {self.radius:g}.")
+
+    def _to_unit_ball(self) -> Matrix:
+        return np.eye(self.dim) / self.radius
+
+    def _margin(self, points: Matrix) -> Vector:
+        return self.radius - np.linalg.norm(points - self.center, axis=1)
+
+
+@dataclass(frozen=True, eq=False, init=False, repr=False)
+class Ellipsoid(Round):
+    """The points with ``(x - center)' inv(shape) (x - center) <= 1``."""
+
+    center: Vector
+    shape: Matrix
+
+    def __init__(self, center: ArrayLike, shape: ArrayLike) -> None:
+        self._set(center=as_finite(center, "The center", (None,)))
+        self._set(shape=as_finite(shape, "The shape", (self.dim, self.dim)))
+        self._to_unit_ball()
+
+    def _to_unit_ball(self) -> Matrix:
+        return inverse_scale(cholesky_factor(self.shape, "The shape", self.dim))
+
+    def _margin(self, points: Matrix) -> Vector:
+        matrix = self._to_unit_ball()
+        return (1 - np.linalg.norm((points - self.center) @ matrix.T, axis=1)) / np.linalg.norm(matrix, 2)
+
+
+def check_region(region: Any, dim: int) -> None:
+    if not isinstance(region, Region):
+        raise InputError(f"Expected a region such as Box, Ball or HalfSpace, not {type(region).__name__}.")
+    if region.dim != dim:
+        raise InputError(
+            f"The region is {region.dim}-D and the density {dim}-D. "
+            "Take a marginal first, or give the other dimensions infinite limits."
+        )

@@ -1,0 +1,169 @@
+"""Checked samples and query points, and the frame that whitens samples."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from snpcvx._arrays import Indices, Matrix, Vector, as_floats, frozen, row_blocks
+from snpcvx._errors import InputError, suggestion
+from snpcvx._limits import MAX_DIM, check_dim, check_rows
+
+Names = tuple[str, ...] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """Finite points ``(n, d)`` with positive weights that sum to 1.
+
+    `rows` holds each point's row in the input, which had `given_rows` rows before those of weight 0 were
+    left out. `total_weight` is the sum of the weights as they were given.
+    """
+
+    points: Matrix
+    weights: Vector
+    names: Names
+    rows: Indices
+    given_rows: int
+    total_weight: float
+
+    def labels(self, columns: Sequence[int] | Indices) -> str:
+        words = [repr(self.names[j]) if self.names else str(j) for j in columns]
+        return " and ".join([", ".join(words[:-1]), words[-1]] if len(words) > 1 else words)
+
+
+def as_names(names: Sequence[Any] | None, dim: int) -> Names:
+    if names is None:
+        return None
+    result = (names,) if isinstance(names, str) else tuple(str(name) for name in names)
+    if len(result) != dim or len(set(result)) != dim:
+        raise InputError(
+            f"{dim} dimensions need {dim} distinct names, not {list(result)}. Rename the columns."
+        )
+    return result
+
+
+def _column_names(table: Any) -> list[Any] | None:
+    """Return the labels of a DataFrame or a Series, unless they are pandas' default positions."""
+    if hasattr(table, "columns"):
+        labels = list(table.columns)
+        return None if labels == list(range(len(labels))) else labels
+    return [table.name] if isinstance(getattr(table, "name", None), str) else None
+
+
+def dimension(key: Any, names: Names, dim: int) -> int:
+    """Return the position of a dimension given by position or by name."""
+    if isinstance(key, str):
+        if names is None:
+            raise InputError(f"The dimensions have no names, so {key!r} is unknown. Use 0 to {dim - 1}.")
+        if key in names:
+            return names.index(key)
+        loose = [j for j, name in enumerate(names) if name.strip().casefold() == key.strip().casefold()]
+        if len(loose) != 1:
+            raise InputError(f"There is no dimension {key!r}. {suggestion(key, names)}")
+        return loose[0]
+    if isinstance(key, bool) or not isinstance(key, int | np.integer) or not -dim <= key < dim:
+        raise InputError(f"There is no dimension {key!r}. Use a name, or a position from 0 to {dim - 1}.")
+    return int(key) % dim
+
+
+def as_points(x: ArrayLike, dim: int, names: Names = None) -> tuple[Matrix, tuple[int, ...]]:
+    """Return query points as ``(n, dim)``, and the shape of an answer with one value a point."""
+    table: Any = x
+    if names and hasattr(table, "columns") and (labels := _column_names(table)):
+        columns = tuple(map(str, labels))
+        x = table.iloc[:, [dimension(name, columns, len(columns)) for name in names]]
+    points = as_floats(x, "The points")
+    if points.shape == (0,) or (dim == 1 and (points.ndim < 2 or points.shape[-1] != 1)):
+        if points.ndim == 2:
+            raise InputError(f"Points in 1-D have shape (n,) or (n, 1), not {points.shape}.")
+        return points.reshape(-1, dim), points.shape
+    if points.ndim == 0 or points.shape[-1] != dim:
+        raise InputError(f"Points in {dim}-D have shape (n, {dim}), one a row, not {points.shape}.")
+    return points.reshape(-1, dim), points.shape[:-1]
+
+
+def _as_weights(weights: ArrayLike | None, rows: int) -> Vector:
+    if weights is None:
+        return np.ones(rows)
+    values = as_floats(weights, "The weights")
+    if values.shape != (rows,):
+        raise InputError(f"{rows:,} samples need weights of shape ({rows},), not {values.shape}.")
+    if (bad := np.flatnonzero(~np.isfinite(values) | (values < 0))).size:
+        raise InputError(
+            f"{bad.size:,} weights are negative or not finite, the first in row {bad[0]}. "
+            "Give every row a weight of 0 or more."
+        )
+    if not values.any():
+        raise InputError("The weights are all zero. Give some rows a positive weight.")
+    return values
+
+
+def as_samples(samples: ArrayLike, weights: ArrayLike | None = None) -> Samples:
+    """Check samples and their weights, and copy the rows that have any weight."""
+    if len(shape := getattr(samples, "shape", ())):
+        check_rows(shape[0])
+    points = as_floats(samples, "The samples")
+    if points.ndim == 1:
+        points = points[:, None]
+    if points.ndim != 2 or 0 in points.shape:
+        raise InputError(
+            f"The samples must have shape (n, d), one a row, and not be empty; got {points.shape}."
+        )
+    n, dim = points.shape
+    check_rows(n)
+    if n < dim and n <= MAX_DIM:
+        raise InputError(
+            f"Too few rows: the samples have shape {points.shape}, and one sample is one row. "
+            "If they are (d, n), pass the transpose."
+        )
+    check_dim(dim)
+    given = _as_weights(weights, n)
+    scaled = given / given.max()
+    rows = np.flatnonzero(scaled)
+    points = points[rows]
+    if (bad := rows[~np.isfinite(points).all(axis=1)]).size:
+        raise InputError(
+            f"The samples hold NaN or infinity in {bad.size:,} row{'s' * (bad.size > 1)}, "
+            f"first in row {bad[0]} (counting from 0). Remove or repair those rows."
+        )
+    total = float(scaled.sum())
+    names = as_names(_column_names(samples), dim)
+    return Samples(frozen(points), frozen(scaled[rows] / total), names, rows, n, total * float(given.max()))
+
+
+def sample_frame(samples: Samples) -> tuple[Vector, Matrix]:
+    """Return the weighted mean and the lower Cholesky factor of the weighted covariance."""
+    points, weights = samples.points, samples.weights
+    n, dim = points.shape
+    if n <= dim:
+        raise InputError(
+            f"Too few rows: a {dim}-D density needs at least {dim + 1} samples, and there are {n}."
+        )
+    low, high = points.min(axis=0), points.max(axis=0)
+    size, span = np.maximum(np.abs(low), np.abs(high)), high - low
+    if (constant := np.flatnonzero(span <= 4 * np.spacing(size))).size:
+        subject = "Column {} is" if constant.size == 1 else "Columns {} are"
+        raise InputError(
+            f"{subject.format(samples.labels(constant))} constant, so the samples have no {dim}-D density. "
+            f"Leave {'it' if constant.size == 1 else 'them'} out."
+        )
+    blocks = row_blocks(n, dim)
+    mean = low + sum(weights[block] @ (points[block] - low) for block in blocks)
+    # QR of the centred rows keeps the thin directions that forming the covariance would lose.
+    factor = np.zeros((0, dim))
+    for block in blocks:
+        centred = (points[block] - mean) / span * np.sqrt(weights[block, None])
+        factor = np.linalg.qr(np.vstack([factor, centred]), mode="r")
+    spread = np.linalg.norm(factor, axis=0)
+    _, singular, directions = np.linalg.svd(factor / spread)
+    rounding = np.abs(directions) @ (np.spacing(size) / (spread * span))
+    if (flat := singular <= 1e-7 + rounding).any():
+        involved = np.abs(directions[flat]).max(axis=0) > 1e-5 + 100 * singular[flat].max()
+        raise InputError(
+            f"Columns {samples.labels(np.flatnonzero(involved) if involved.any() else range(dim))} are linearly "
+            f"dependent, so the samples have no {dim}-D density. Leave one of them out."
+        )
+    return frozen(mean), frozen(span[:, None] * factor.T * np.sign(np.diag(factor)))

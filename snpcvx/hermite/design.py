@@ -1,0 +1,114 @@
+"""The basis at a set of samples, as the three products that solvers need."""
+
+from functools import cached_property, lru_cache
+from math import sqrt
+
+import numpy as np
+
+from snpcvx._arrays import Array, Indices, Matrix, Vector, row_blocks
+from snpcvx.hermite.basis import basis, evaluate, project
+from snpcvx.hermite.indices import count, multi_indices
+
+STORED_ENTRIES = 3_000_000
+"""A larger basis is recomputed block by block, which is about as quick as reading it from memory."""
+
+
+@lru_cache(maxsize=8)
+def _linearisation(dim: int, order: int) -> tuple[Matrix, Indices]:
+    """Return each product ``h_m h_n`` as a series, and where the Gram matrix lies in their tensor power."""
+    size = 2 * order + 1
+    times_z = np.diag(np.sqrt(np.arange(1.0, size)), 1)
+    times_z += times_z.T
+    products = [np.zeros((order + 1, size)), np.eye(order + 1, size)]
+    for n in range(order):
+        products.append((products[-1] @ times_z - sqrt(n) * products[-2]) / sqrt(n + 1))
+    rows, columns = np.triu_indices(order + 1)
+    pair = np.empty((order + 1, order + 1), dtype=np.intp)
+    pair[rows, columns] = pair[columns, rows] = np.arange(len(rows))
+    where = [pair[np.ix_(entries, entries)] for entries in multi_indices(dim, order).T]
+    return np.array(products[1:])[rows, columns], np.ravel_multi_index(where, (len(rows),) * dim)
+
+
+def _gram_from_moments(weights: Vector, z: Matrix, order: int) -> Matrix:
+    """Form the Gram matrix from the moments of twice the order, of which there are far fewer than entries."""
+    dim = len(z)
+    linearisation, where = _linearisation(dim, order)
+    tensor = np.zeros((2 * order + 1,) * dim)
+    tensor[tuple(multi_indices(dim, 2 * order).T)] = project(weights, z, 2 * order)
+    for _ in range(dim):
+        tensor = np.tensordot(tensor, linearisation, axes=(0, 1))
+    return tensor.ravel()[where]
+
+
+class Design:
+    """The matrix B whose column i is the basis at ``z[:, i]``: the constant, then degrees from `min_degree`."""
+
+    def __init__(self, z: Matrix, order: int, min_degree: int = 1) -> None:
+        self.z, self.order = z, order
+        self.dim, self.n = z.shape
+        self._whole = count(self.dim, order)
+        self.kept = np.concatenate([[0], np.arange(count(self.dim, min_degree - 1), self._whole)])
+        self.size = len(self.kept)
+        self.stored = self.n * self.size <= STORED_ENTRIES
+
+    def _columns(self, block: slice) -> Matrix:
+        values = basis(self.z[:, block], self.order)
+        # Moving the constant up to the first kept degree leaves a view, where indexing would copy.
+        values = values[self._whole - self.size :]
+        values[0] = 1.0
+        return values
+
+    @cached_property
+    def matrix(self) -> Matrix:
+        return self._columns(slice(None))
+
+    @cached_property
+    def norms(self) -> Vector:
+        """The length of each column."""
+        if self.stored:
+            return np.sqrt(np.einsum("mn,mn->n", self.matrix, self.matrix))
+        return np.sqrt(
+            evaluate(self.expand(np.ones((self.size, 1))), self.z, self.order, squared_basis=True)[0]
+        )
+
+    def expand(self, coefficients: Array) -> Matrix:
+        """Return coefficients of the kept degrees as ``(M, r)`` series over the whole basis."""
+        series = np.zeros((self._whole, coefficients.size // self.size))
+        series[self.kept] = coefficients.reshape(self.size, -1)
+        return series
+
+    def apply(self, coefficients: Array) -> Array:
+        """Return ``coefficients' B``: ``(n,)`` values for a vector, ``(r, n)`` for r columns."""
+        if self.stored:
+            return coefficients.T @ self.matrix
+        values = evaluate(self.expand(coefficients), self.z, self.order)
+        return values[0] if coefficients.ndim == 1 else values
+
+    def adjoint(self, values: Array) -> Array:
+        """Return ``B values'``, the adjoint of `apply`."""
+        if self.stored:
+            return self.matrix @ values.T
+        if values.ndim == 1:
+            return project(values, self.z, self.order)[self.kept]
+        return sum(self._columns(block) @ values[:, block].T for block in self._blocks())  # type: ignore[return-value]
+
+    def _blocks(self) -> list[slice]:
+        return row_blocks(self.n, min(self.size, 512), 1 << 19)
+
+    def gram(self, weights: Vector, *, precise: bool = True) -> Matrix:
+        """Return ``B diag(weights) B'`` for weights that are not negative.
+
+        Without `precise`, it may lose a factor of about ``3**order`` in accuracy for the sake of speed.
+        """
+        if not precise and self.order <= 12 and self.dim <= 3 and self.size >= 80 and self.n >= 3_000:
+            return _gram_from_moments(weights, self.z, self.order)[np.ix_(self.kept, self.kept)]
+        roots = np.sqrt(weights)
+        if self.stored:
+            scaled = self.matrix * roots
+            return scaled @ scaled.T
+        total = np.zeros((self.size, self.size))
+        for block in self._blocks():
+            scaled = self._columns(block)
+            scaled *= roots[block]
+            total += scaled @ scaled.T
+        return total

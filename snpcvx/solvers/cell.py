@@ -1,0 +1,55 @@
+"""The convex problem behind both the relaxation and the exact form."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from snpcvx._arrays import Vector
+from snpcvx.hermite.design import Design
+from snpcvx.hermite.indices import degrees
+from snpcvx.solvers.solution import Status
+
+
+@dataclass(frozen=True, eq=False)
+class SignCell:
+    """Minimise ``-2 sum_i w_i log(s_i c'h_i) + c' diag(ridge) c`` over orthonormal coefficients c.
+
+    With `pinned`, ``c[0] = 1``: that is the paper's relaxation. Without, it is the exact form.
+    """
+
+    design: Design
+    weights: Vector
+    signs: Vector | float
+    ridge: Vector
+    pinned: bool = False
+
+    @property
+    def free(self) -> slice:
+        return slice(int(self.pinned), None)
+
+    def margins(self, coefficients: Vector) -> Vector:
+        return self.signs * self.design.apply(coefficients)
+
+    def pull(self, multipliers: Vector) -> Vector:
+        """Return ``sum_i multipliers_i s_i h_i``."""
+        return self.design.adjoint(self.signs * multipliers)
+
+    def gradient_norm(self, coefficients: Vector | None) -> float:
+        if coefficients is None:
+            return np.inf
+        half = self.ridge * coefficients - self.pull(self.weights / self.margins(coefficients))
+        return 2 * float(np.linalg.norm(half[self.free]))
+
+
+def degree_ridge(design: Design, penalty: float) -> Vector:
+    """Return the ridge that adds ``penalty * sum |a| c_a^2`` to the exact form."""
+    return 1 + penalty * degrees(design.dim, design.order)[design.kept].astype(float)
+
+
+class Outcome(NamedTuple):
+    """What a solver found: the coefficients are None unless they lie in the cell."""
+
+    coefficients: Vector | None
+    status: Status
+    iterations: int

@@ -1,0 +1,152 @@
+"""The convex stages: the paper's relaxation, and the exact form on a sign cell."""
+
+import time
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from snpcvx._arrays import Vector, as_finite, as_floats
+from snpcvx._errors import InputError, check_choice
+from snpcvx.solvers import conic, newton
+from snpcvx.solvers.cell import Outcome, SignCell, degree_ridge
+from snpcvx.solvers.conic import Constraints, ConvexProgram
+from snpcvx.solvers.problem import Problem, check_problem
+from snpcvx.solvers.solution import Solution, Status
+
+BRANCHES = {"positive": 1.0, "negative": -1.0}
+SOLVERS = ("auto", "clarabel", "newton")
+AUTO_SAMPLES = 1_000
+AUTO_ENTRIES = 100_000
+
+
+def _relaxed_cell(problem: Problem, branch: str) -> SignCell:
+    check_problem(problem)
+    check_choice("branch", branch, BRANCHES)
+    return SignCell(
+        problem._design, problem.weights, BRANCHES[branch], np.ones(problem._design.size), pinned=True
+    )
+
+
+def _signs(problem: Problem, signs: ArrayLike | None) -> Vector | float:
+    if signs is None:
+        return 1.0
+    data, given = problem._samples, as_floats(signs, "The signs")
+    if given.shape == (data.given_rows,):
+        given = given[data.rows]
+    if given.shape != problem.weights.shape or not np.all(np.abs(given) == 1):
+        raise InputError(f"The signs must be {data.given_rows:,} values, one a sample, each +1 or -1.")
+    return given
+
+
+def _exact_cell(problem: Problem, signs: ArrayLike | None, penalty: float) -> SignCell:
+    check_problem(problem)
+    if (strength := float(as_finite(penalty, "The penalty", ()))) < 0:
+        raise InputError(f"The penalty must be 0 or more, not {penalty!r}.")
+    return SignCell(
+        problem._design, problem.weights, _signs(problem, signs), degree_ridge(problem._design, strength)
+    )
+
+
+def _solve(
+    problem: Problem,
+    cell: SignCell,
+    solver: str,
+    stage: str,
+    branch: str,
+    constraints: Constraints | None = None,
+) -> Solution:
+    check_choice("solver", solver, SOLVERS)
+    if constraints is not None and (solver == "newton" or not callable(constraints)):
+        raise InputError(
+            "Constraints need solver='clarabel', and a function from theta to cvxpy constraints."
+        )
+    started = time.perf_counter()
+    n, automatic = len(problem.weights), solver == "auto" and constraints is None
+    if solver == "auto":
+        small = n <= AUTO_SAMPLES and n * len(problem.q) <= AUTO_ENTRIES
+        solver = "clarabel" if small or not automatic else "newton"
+    if not len(problem.q):
+        # Only the constant is left, so there is nothing to solve for.
+        signs = np.unique(cell.signs)
+        possible = len(signs) == 1 and (signs[0] > 0 or not cell.pinned)
+        outcome = Outcome(signs, Status.optimal, 0) if possible else Outcome(None, Status.infeasible, 0)
+    elif solver == "clarabel":
+        outcome = conic.solve(cell, problem.q, constraints)
+        if automatic and outcome.status in (Status.failed, Status.inaccurate):
+            solver, outcome = "newton", newton.minimise(cell)
+    else:
+        outcome = newton.minimise(cell)
+    return problem._solution(
+        outcome,
+        cell.gradient_norm(outcome.coefficients),
+        stage=stage,
+        branch=branch,
+        solver=solver,
+        started=started,
+    )
+
+
+def relaxed_program(problem: Problem, branch: str = "positive") -> ConvexProgram:
+    """Return the cvxpy problem that `relax` solves."""
+    return conic.state(_relaxed_cell(problem, branch), problem.q)
+
+
+def exact_program(problem: Problem, signs: ArrayLike | None = None, *, penalty: float = 0.0) -> ConvexProgram:
+    """Return the cvxpy problem that `solve_exact` solves."""
+    return conic.state(_exact_cell(problem, signs, penalty), problem.q)
+
+
+def relax(
+    problem: Problem,
+    branch: str = "positive",
+    solver: str = "clarabel",
+    *,
+    constraints: Constraints | None = None,
+) -> Solution:
+    """Minimise the paper's relaxation, ``-2 sum w log(s (1 + theta'H)) + theta'Q theta``.
+
+    Parameters
+    ----------
+    branch
+        ``"positive"`` or ``"negative"``: the sign s of the polynomial at every sample.
+    solver
+        ``"clarabel"``, ``"newton"``, or ``"auto"``: Clarabel up to 1,000 samples and 100,000 samples times
+        coefficients, and Newton above that or where Clarabel falls short.
+    constraints
+        A function from the cvxpy expression for theta to a list of further convex constraints.
+
+    Examples
+    --------
+    >>> problem = Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=2)
+    >>> print(relax(problem, "negative").status)
+    infeasible
+    """
+    return _solve(problem, _relaxed_cell(problem, branch), solver, "relax", branch, constraints)
+
+
+def solve_exact(
+    problem: Problem, signs: ArrayLike | None = None, solver: str = "newton", *, penalty: float = 0.0
+) -> Solution:
+    """Maximise the likelihood over one sign cell, with no relaxation gap.
+
+    Over the orthonormal basis h, constant included, this minimises ``-2 sum w log(s c'h) + |c|^2``. The optimum
+    has ``|c| = 1``, so its value less 1 is the nonlinear objective.
+
+    Parameters
+    ----------
+    signs
+        The sign s of the polynomial at each sample, +1 or -1. By default, all positive.
+    solver
+        As for `relax`.
+    penalty
+        Adds ``penalty * sum |a| c_a^2``, which shrinks each coefficient according to its degree. The
+        solution's `objective` leaves this term out.
+
+    Examples
+    --------
+    >>> problem = Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=4)
+    >>> solve_exact(problem).objective < relax(problem, solver="newton").objective
+    True
+    """
+    cell = _exact_cell(problem, signs, penalty)
+    return _solve(problem, cell, solver, "exact", "positive" if np.ptp(cell.signs) == 0 else "mixed")

@@ -1,0 +1,103 @@
+"""The Newton kernel: damped primal-dual steps on a sign cell.
+
+The optimum satisfies ``ridge * c = sum_i y_i s_i h_i``, ``m_i = s_i c'h_i`` and ``y_i m_i = w_i``. Newton's
+method runs on all three, with the margins m and the multipliers y as variables of their own. So it can start
+outside the cell, and a sample that nears the boundary does not shorten every later step, as it does when y
+is tied to ``w / m``. Each step costs one Gram product and one Cholesky factorisation.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.linalg import blas
+
+from snpcvx._arrays import Matrix, Vector
+from snpcvx.solvers.cell import Outcome, SignCell
+from snpcvx.solvers.solution import Status
+
+MAX_STEPS = 200
+_LEAST_WEIGHT = 1e-15
+
+
+def _factorise(hessian: Matrix) -> Matrix | None:
+    """Return the upper Cholesky factor in the layout that BLAS reads without a copy."""
+    try:
+        return np.linalg.cholesky(hessian).T
+    except np.linalg.LinAlgError:
+        return None
+
+
+def newton_system(cell: SignCell, curvature: Vector) -> Callable[[Vector], Vector] | None:
+    """Factorise half the Hessian, and return the function that solves with it, or None if it has overflowed."""
+    free, factor = cell.free, None
+    for precise, shift in ((False, 0.0), (True, 1e-15), (True, 1e-12), (True, 1e-6)):
+        hessian = cell.design.gram(curvature, precise=precise)
+        diagonal = np.einsum("ii->i", hessian)
+        diagonal += cell.ridge + shift * diagonal.max()
+        if (factor := _factorise(hessian[free, free])) is not None:
+            break
+    else:
+        return None
+
+    # SciPy's BLAS has threads of its own that would fight NumPy's; its triangular solve starts none.
+    def solve(right: Vector) -> Vector:
+        step = np.zeros(len(right))
+        step[free] = blas.dtrsv(factor, blas.dtrsv(factor, right[free], trans=1))
+        return step
+
+    return solve
+
+
+def _proves_empty(cell: SignCell, multipliers: Vector) -> bool:
+    """Apply Farkas' lemma: rows that cancel under positive multipliers cannot all have a positive margin."""
+    pull = cell.pull(multipliers)
+    if cell.pinned:
+        pull[0] = max(pull[0], 0.0)
+    return bool(np.linalg.norm(pull) < 1e-8 * (multipliers @ cell.design.norms))
+
+
+def _duality_gap(cell: SignCell, c: Vector, margins: Vector, multipliers: Vector) -> float:
+    """Return the gap to second order, which unlike the gap itself does not cancel near the optimum."""
+    mismatch = multipliers * margins - cell.weights
+    residual = (cell.ridge * c - cell.pull(multipliers))[cell.free]
+    return float(mismatch @ (mismatch / np.maximum(cell.weights, _LEAST_WEIGHT)) + residual @ residual)
+
+
+def minimise(cell: SignCell, start: Vector | None = None, *, tolerance: float = 1e-16) -> Outcome:
+    """Return the optimum of a cell, to within a duality gap of `tolerance`, from a start inside it or not."""
+    c = np.eye(1, cell.design.size)[0] if start is None else start
+    values = cell.margins(c)
+    # A margin far below its column's length would put a huge entry in the Hessian: heavy tails have such.
+    margins = np.maximum(values, 0.04 * cell.design.norms)
+    # A light sample is nearly a hard constraint, so its weight comes down in stages, as a barrier's does.
+    barrier = 0.1 / len(margins)
+    multipliers = np.maximum(cell.weights, barrier) / margins
+    may_be_empty, lightest = np.any(cell.signs < 0), max(cell.weights.min(), _LEAST_WEIGHT)
+    best, best_gap = None, np.inf
+    for step in range(1, MAX_STEPS + 1):
+        if may_be_empty and best is None and _proves_empty(cell, multipliers):
+            return Outcome(None, Status.infeasible, step - 1)
+        residual, curvature = values - margins, multipliers / margins
+        goal = np.maximum(cell.weights, barrier) / margins
+        if (solve := newton_system(cell, curvature)) is None:
+            break
+        dc = solve(cell.pull(goal - curvature * residual) - cell.ridge * c)
+        dm = cell.margins(dc) + residual
+        length = 0.95 / max(-(dm / margins).min(), 0.95)
+        # Every multiplier takes its whole step: those of all the threatened samples then rise together.
+        multipliers = np.maximum(goal - curvature * dm, 0.1 * np.minimum(multipliers, goal))
+        c = c + length * dc
+        values = values + length * (dm - residual)
+        margins = margins + length * dm
+        if length == 1:
+            gap = _duality_gap(cell, c, margins, multipliers)
+            settled = gap < tolerance or 1e-8 > gap > best_gap / 2
+            if gap < best_gap:
+                best, best_gap = c, gap
+            if settled:
+                break
+        if length > 0.5 and barrier > lightest:
+            barrier = max(barrier * (0.03 if length == 1 else 0.3), lightest)
+    if best is None or cell.margins(best).min() <= 0:
+        return Outcome(None, Status.failed, step)
+    return Outcome(best, Status.optimal if best_gap < max(tolerance, 1e-8) else Status.inaccurate, step)
