@@ -1,0 +1,28 @@
+"""The `study` command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+
+def study(
+    file: Annotated[Path, typer.Argument(help="The study's TOML file.")],
+    output: Annotated[
+        Path | None,
+        typer.Option(help="The folder for the results.", metavar="DIR", show_default="build/results/NAME"),
+    ] = None,
+    jobs: Annotated[
+        int | None, typer.Option(help="The number of processes.", metavar="N", show_default="one a core")
+    ] = None,
+) -> None:
+    """Run a study, or resume it, and print its summary."""
+    from snpcvx.study import run_study
+    from snpcvx.study.store import SUMMARY
+
+    folder = Path("build", "results", file.stem) if output is None else output
+    runs = run_study(file, output=folder, jobs=jobs)
+    typer.echo((folder / SUMMARY).read_text(encoding="utf-8"), nl=False)
+    typer.echo(f"Wrote {len(runs):,} runs to '{folder}'.", err=True)
+    if (runs["status"] == "failed").all():
+        raise typer.Exit(1)

@@ -1,0 +1,66 @@
+"""What a kind of study provides, and the sweep that the kinds share."""
+
+import itertools
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, ClassVar, Protocol
+
+from snpcvx._errors import InputError
+from snpcvx._limits import MAX_CELLS, check_series
+from snpcvx.study.settings import Section
+from snpcvx.study.sources import Source
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Cell = dict[str, Any]
+Row = dict[str, Any]
+Grid = Mapping[str, Sequence[Any]]
+
+SWEEP_KEYS = ("samples", "order", "solver", "trials")
+
+
+class Kind(Protocol):
+    """A kind of study. An instance is sent to other processes, so it holds only what can be pickled."""
+
+    keys: ClassVar[tuple[str, ...]]
+    """Its own top-level keys in a study file."""
+    grids: list[Grid]
+    """Every combination of the values of a grid is a cell."""
+
+    def __init__(self, settings: Section, source: Source) -> None:
+        """Check all settings, so that a mistake is found before the first cell is run."""
+
+    def run(self, cell: Cell) -> list[Row]:
+        """Return the flat rows of one cell, each with a `status`. They must depend on no other cell."""
+
+    def summary(self, runs: "pd.DataFrame") -> str:
+        """Return Markdown about the rows of the cells that raised no error."""
+
+    def figures(self, runs: "pd.DataFrame") -> Iterator[tuple[str, "Figure"]]:
+        """Yield figures of those rows, each with its file name."""
+
+
+def read_sweep(sweep: Section, source: Source, held_out: int = 0) -> Grid:
+    """Return the grid over sample count, order, solver and trial."""
+    dim = len(source.names)
+    samples = sweep.counts("samples", minimum=dim + 1)
+    orders = sweep.counts("order", minimum=2)
+    check_series(dim, max(orders))
+    source.check_supply(max(samples), held_out)
+    return {
+        "samples": samples,
+        "order": orders,
+        "solver": sweep.choices("solver", ("auto", "clarabel", "newton"), "auto"),
+        # The bound only keeps len() from overflowing; `expand` refuses far fewer.
+        "trial": range(min(sweep.count("trials", 1, minimum=1), 2**62)),
+    }
+
+
+def expand(grids: list[Grid]) -> list[Cell]:
+    if (count := sum(math.prod(map(len, grid.values())) for grid in grids)) > MAX_CELLS:
+        raise InputError(
+            f"The study has {count:,} cells, above the limit of {MAX_CELLS:,}. Sweep fewer values or trials."
+        )
+    return [dict(zip(grid, at, strict=True)) for grid in grids for at in itertools.product(*grid.values())]

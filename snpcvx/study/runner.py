@@ -1,0 +1,141 @@
+"""Running the cells of a study and writing its outputs."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import joblib
+import pandas as pd
+
+from snpcvx._arrays import as_count
+from snpcvx._errors import SnpWarning, check_choice
+from snpcvx._files import PathLike, write_text
+from snpcvx._parallel import completed
+from snpcvx.study import store
+from snpcvx.study.box_probability import BoxProbability
+from snpcvx.study.kind import Cell, Kind, Row, expand
+from snpcvx.study.marginals import Marginals
+from snpcvx.study.objective_gap import ObjectiveGap
+from snpcvx.study.report import csv_text, markdown_table, markdown_text
+from snpcvx.study.settings import Section, read_settings
+from snpcvx.study.sources import read_source
+
+KINDS: dict[str, type[Kind]] = {
+    "objective_gap": ObjectiveGap,
+    "marginals": Marginals,
+    "box_probability": BoxProbability,
+}
+_COMMON_KEYS = ("version", "kind", "title", "seed", "source", "sweep")
+
+
+def run_study(
+    study: PathLike | Mapping[str, Any],
+    *,
+    output: PathLike | None = None,
+    jobs: int | None = None,
+    executor: Any = None,
+    progress: bool = True,
+) -> pd.DataFrame:
+    """Run every cell of a study, and return one row for each run.
+
+    Parameters
+    ----------
+    study : path or dict
+        A TOML file, or the same settings as a dict. The files and modules that it names are looked for
+        beside the file; for a dict, in the current folder.
+    output : path, optional
+        A folder for ``runs.csv``, ``summary.md``, the figures and the settings. Cells that it already
+        holds are not run again, unless they failed. By default nothing is written.
+    jobs : int, optional
+        The number of processes, by default one a core. Timings aside, the rows do not depend on it.
+    executor : concurrent.futures.Executor, optional
+        Runs the cells in place of local processes.
+    progress : bool
+        Whether to show progress on standard error.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The coordinates and results of each run. A cell that raised an exception has one row, with
+        the `status` ``"failed"`` and the message under `error`.
+
+    Raises
+    ------
+    InputError
+        If a setting is wrong, or `output` holds the results of other settings.
+
+    Warns
+    -----
+    SnpWarning
+        If cells failed.
+    """
+    settings = read_settings(study)
+    top = Section(settings).allow([*_COMMON_KEYS, *(key for kind in KINDS.values() for key in kind.keys)])
+    check_choice("kind of study", name := top.get("kind"), KINDS)
+    top.allow(_COMMON_KEYS + KINDS[name].keys)
+    title = top.text("title", name.replace("_", " ").capitalize())
+    jobs = joblib.cpu_count() if jobs is None else as_count(jobs, "jobs", 1)
+    home = Path.cwd() if isinstance(study, Mapping) else Path(os.path.abspath(study)).parent
+    source = read_source(top.section("source"), top.count("seed"), home)
+    kind = KINDS[name](top, source)
+    cells = expand(kind.grids)
+
+    folder = None if output is None else Path(output).absolute()
+    done = {} if folder is None else store.claim(folder, settings, source.digest, cells)
+    pending = [cell for cell in cells if _failed(done.get(store.cell_key(cell)))]
+    if pending:
+        label = name if progress else None
+        jobs = min(jobs, len(pending))
+        for k, rows in completed(
+            partial(_run_cell, kind), pending, jobs=jobs, executor=executor, progress=label
+        ):
+            done[store.cell_key(pending[k])] = rows
+            if folder is not None:
+                store.append(folder, pending[k], rows)
+
+    results = [done[store.cell_key(cell)] for cell in cells]
+    runs = pd.DataFrame([cell | row for cell, rows in zip(cells, results, strict=True) for row in rows])
+    runs["error"] = runs.pop("error") if "error" in runs else None
+    coordinates = list(dict.fromkeys(axis for grid in kind.grids for axis in grid))
+    if folder is not None:
+        _write_outputs(folder, title, kind, runs, coordinates)
+    if failures := sum(map(_failed, results)):
+        cause = next(iter(runs["error"].dropna()), "a solver failed")
+        message = f"{failures:,} of {len(cells):,} cells failed (first cause: {cause}). See their rows."
+        warnings.warn(message, SnpWarning, stacklevel=2)
+    return runs
+
+
+def _failed(rows: list[Row] | None) -> bool:
+    return not rows or any(row["status"] == "failed" for row in rows)
+
+
+def _run_cell(kind: Kind, cell: Cell) -> list[Row]:
+    try:
+        return kind.run(cell)
+    except (Exception, SystemExit) as error:  # Simulators that began as scripts call sys.exit.
+        return [{"status": "failed", "error": f"{type(error).__name__}: {error}"}]
+
+
+def _write_outputs(folder: Path, title: str, kind: Kind, runs: pd.DataFrame, coordinates: list[str]) -> None:
+    from snpcvx.plots import save_figure
+
+    write_text(folder / store.RUNS, csv_text(runs))
+    parts = [f"# {markdown_text(title)}"]
+    finished = runs[runs["error"].isna()]
+    if len(finished):
+        parts.append(kind.summary(finished))
+        try:
+            for name, figure in kind.figures(finished):
+                save_figure(figure, folder / name)
+                parts.append(f"![{Path(name).stem.replace('_', ' ')}]({name})")
+        except Exception as error:  # A figure may run the model again; the tables must survive that.
+            parts.append(markdown_text(f"A figure failed: {type(error).__name__}: {error}"))
+            warnings.warn(parts[-1], SnpWarning, stacklevel=3)
+    if len(failed := runs[runs["status"] == "failed"]):
+        parts += ["## Failed runs", markdown_table(failed[[*coordinates, "error"]])]
+    parts.append(f"Every run is in `{store.RUNS}`; the settings and versions are in `{store.SETTINGS}`.")
+    write_text(folder / store.SUMMARY, "\n\n".join(parts) + "\n")

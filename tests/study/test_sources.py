@@ -1,0 +1,65 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from snpcvx._errors import InputError, SnpWarning
+from snpcvx.study.settings import Section
+from snpcvx.study.sources import SampleFile, read_source
+
+
+def source(folder, **table):
+    return read_source(Section(table, "source"), 0, folder)
+
+
+@given(st.integers(1, 25), st.integers(1, 25), st.integers(0, 1000))
+def test_held_out_rows_of_a_file_are_never_fitted(fitted, held_out, trial):
+    file = SampleFile(0, ("a",), None, np.arange(50.0)[:, None])
+    assert len({*file.draw(fitted, trial).flat, *file.held_out(held_out, trial).flat}) == fitted + held_out
+
+
+def test_file_gives_the_chosen_columns_and_knows_its_size(lorenz):
+    file = source(Path(__file__).parents[1] / "data", file="lorenz_1000.csv", columns=["z", "x"])
+    np.testing.assert_allclose(np.sort(file.draw(1000, 0), axis=0), np.sort(lorenz[:, [2, 0]], axis=0))
+    with pytest.raises(InputError, match="1,000 rows"):
+        file.check_supply(900, 101)
+
+
+def test_trials_and_held_out_runs_are_distinct(tmp_path):
+    model = source(tmp_path, function="numpy:asarray", inputs={"mean": [0], "sd": 1})
+    assert len(np.unique([model.draw(9, 0), model.draw(9, 0), model.draw(9, 1), model.held_out(9, 0)])) == 27
+
+
+@pytest.mark.parametrize(
+    ("inputs", "mean", "cov"),
+    [
+        ({"mean": [1, 2], "sd": [2, 1]}, [1, 2], [[4, 0], [0, 1]]),
+        ({"mean": [0, 0], "cov": [[2, 1], [1, 1]]}, [0, 0], [[2, 1], [1, 1]]),
+        (
+            [{"distribution": "uniform", "scale": 6}, {"distribution": "gamma", "a": 2}],
+            [3, 2],
+            [[3, 0], [0, 2]],
+        ),
+    ],
+)
+def test_inputs_follow_their_law(tmp_path, inputs, mean, cov):
+    samples = source(tmp_path, function="numpy:asarray", inputs=inputs).draw(50_000, 0)
+    np.testing.assert_allclose(samples.mean(axis=0), mean, atol=0.05)
+    np.testing.assert_allclose(np.cov(samples.T), cov, atol=0.1)
+
+
+def test_modules_of_one_name_beside_two_studies_stay_apart(tmp_path):
+    for shift in (0, 100):
+        (folder := tmp_path / str(shift)).mkdir()
+        (folder / "model.py").write_text(f"def f(x): return x + {shift}")
+        model = source(folder, function="model:f", inputs={"mean": [0], "sd": 1})
+        assert model.draw(50, 0).mean() == pytest.approx(shift, abs=1)
+
+
+def test_lost_runs_are_never_counted(tmp_path):
+    (tmp_path / "model.py").write_text("def f(x):\n    x[5:] = float('nan')\n    return x")
+    model = source(tmp_path, function="model:f", inputs={"mean": [0], "sd": 1})
+    with pytest.warns(SnpWarning), pytest.raises(InputError, match="finite"):
+        model.draw(9, 0)
