@@ -23,6 +23,6 @@ def study(
     folder = Path("build", "results", file.stem) if output is None else output
     runs = run_study(file, output=folder, jobs=jobs)
     typer.echo((folder / SUMMARY).read_text(encoding="utf-8"), nl=False)
-    typer.echo(f"Wrote {len(runs):,} runs to '{folder}'.", err=True)
+    typer.echo(f"The results are in '{folder}'.", err=True)
     if (runs["status"] == "failed").all():
         raise typer.Exit(1)

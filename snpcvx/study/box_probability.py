@@ -77,7 +77,7 @@ class BoxProbability:
                     "Trials": len(rows),
                     "Mean": rows["probability"].mean(),
                     "SD": rows["probability"].std(),
-                    "Bias": errors.mean(),
+                    "Bias": rows["probability"].mean() - truth,
                     "RMSE": np.sqrt(mse),
                     "Worth": float(f"{truth * (1 - truth) / mse:.2g}") if mse > 0 else np.nan,
                     "Seconds": rows["seconds"].mean(),
@@ -137,7 +137,7 @@ class BoxProbability:
         ax.axhline(truth, color="black", linestyle="--", linewidth=0.8, label=f"Reference, {truth:.3g} %")
         ax.set_ylabel("Probability of the box (%)")
         ax.grid(axis="y", color="0.92")
-        ax.legend(frameon=False)
+        ax.legend(loc="lower right", bbox_to_anchor=(1, 1), frameon=False, borderaxespad=0)
         return figure
 
     def _density(self, shown: pd.Series) -> "Figure":
@@ -151,7 +151,7 @@ class BoxProbability:
         )
         suffix = ", in the frame of the box" if self.framed else ""
         label_axes(ax, *(self.source.names[k] + suffix for k in self.columns))
-        ax.set_title(f"Order K = {shown['order']}, fitted to {len(samples):,} samples")
+        ax.set_title(f"Order K = {shown['order']:.0f}, fitted to {len(samples):,} samples")
         return figure
 
 

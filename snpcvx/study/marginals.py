@@ -5,10 +5,12 @@ import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, ClassVar
 
+import numpy as np
 import pandas as pd
 
 from snpcvx._arrays import Matrix
 from snpcvx._errors import InputError
+from snpcvx.density import Box, Density
 from snpcvx.solvers import fit
 from snpcvx.study.kind import SWEEP_KEYS, Cell, Row, read_sweep
 from snpcvx.study.report import COLOURS, finite, label_axes, markdown_table, panels, tally
@@ -23,8 +25,10 @@ _NUMBERS = {
     "log_density": "Fitted",
     "held_out": "Held out",
     "held_out_gaussian": "Held out, Gaussian",
+    "stray_mass": "Stray mass",
     "seconds": "Seconds",
 }
+_CONTOURS = (0.5, 0.9)
 
 
 class Marginals:
@@ -51,6 +55,7 @@ class Marginals:
             "log_density": float(result.density.logpdf(samples).mean()),
             "held_out": math.nan,
             "held_out_gaussian": math.nan,
+            "stray_mass": _stray_mass(result.density, samples),
         }
         if self.held_out:
             unseen = self.source.held_out(self.held_out, cell["trial"])
@@ -67,6 +72,8 @@ class Marginals:
         key = (
             "*Fitted* is the mean log-density of the N samples, in nats, and *held out* that of "
             f"{self.held_out:,} others; higher is better. Trials a row: {len(self.grids[0]['trial'])}. "
+            "*Stray mass* is the fit's probability beyond the range of the samples, in the worst column; "
+            "the true law's is about 2 / N in each. "
             "The figures show the first trial of the last row."
         )
         formats = dict.fromkeys(_NUMBERS.values(), "z.3f")
@@ -83,7 +90,10 @@ class Marginals:
         density = fit(samples, order=int(shown["order"]), solver=shown["solver"]).density
         figure, axes = panels(1, len(self.planes), (5, 4.4))
         for ax, plane in zip(axes.flat, self.planes, strict=True):
-            plot_contours(density.marginal(plane), samples=samples[:, plane], ax=ax)
+            plot_contours(density.marginal(plane), samples=samples[:, plane], ax=ax, masses=_CONTOURS)
+            low, high = np.quantile(samples[:, plane], [0.001, 0.999], axis=0)
+            xlim, ylim = zip(low - 0.25 * (high - low), high + 0.25 * (high - low), strict=True)
+            ax.set(xlim=xlim, ylim=ylim)
             label_axes(ax, *(self.source.names[k] for k in plane))
         figure.suptitle(f"Marginals of order K = {shown['order']}, fitted to {len(samples):,} samples")
         yield "marginals.png", figure
@@ -101,6 +111,11 @@ class Marginals:
             ax.plot(*path[:1].T, "X", color=COLOURS[0], markersize=9, label="Its start")
         label_axes(ax, *self.source.names)
         ax.locator_params(nbins=5)
-        ax.set_box_aspect(None, zoom=0.92)
+        ax.set_box_aspect(None, zoom=1.0)
         figure.legend(loc="outside upper center", ncols=3, frameon=False)
         return figure
+
+
+def _stray_mass(density: Density, samples: Matrix) -> float:
+    ranges = [Box([column.min()], [column.max()]) for column in samples.T]
+    return max(1 - density.marginal([k]).probability(inside) for k, inside in enumerate(ranges))

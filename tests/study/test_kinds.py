@@ -66,6 +66,7 @@ def test_held_out_score_of_a_gaussian_is_minus_its_entropy(tmp_path):
     [run] = run_study(settings, output=tmp_path, jobs=1).itertuples()
     entropy = stats.multivariate_normal(cov=BOX["source"]["inputs"]["cov"]).entropy()
     assert [run.held_out, run.held_out_gaussian] == pytest.approx([-entropy] * 2, abs=0.07)
+    assert 0 < run.stray_mass < 0.01
     assert figures(tmp_path) == {"cloud.png", "marginals.png"}
 
 
