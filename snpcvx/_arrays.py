@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from snpcvx._errors import InputError
 
-Array = NDArray[np.float64]
+Array = NDArray[np.floating[Any]]
 Vector = Array
 Matrix = Array
 Indices = NDArray[np.intp]
@@ -27,7 +27,7 @@ def as_floats(values: ArrayLike, what: str) -> Array:
     """Convert to float64, without a copy where possible. Masked entries become NaN."""
     try:
         if isinstance(values, np.ma.MaskedArray):
-            values = values.astype(float).filled(np.nan)
+            values = np.ma.filled(values.astype(float), np.nan)
         array = np.asarray(values)
         if values is None or array.dtype.kind in "cmM":
             raise TypeError(f"got {'None' if values is None else array.dtype}")
@@ -84,6 +84,11 @@ def cholesky_factor(values: ArrayLike, what: str, dim: int) -> Matrix:
         except np.linalg.LinAlgError:
             pass
     raise InputError(f"{what} must be symmetric and positive definite.")
+
+
+def gram_factor(rows: Matrix) -> Matrix:
+    """Return an upper triangular R with ``R'R = rows'rows``, without squaring the condition number."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def row_blocks(rows: int, width: int, entries: int = 1 << 18) -> list[slice]:

@@ -168,7 +168,7 @@ def _round_cell(component: Component, region: Round, reach: float) -> RoundCell 
     anchor = rotation.T @ component.whiten(region.center[None])[:, 0]
     cell = RoundCell(rotation, anchor, reach, 1 / stretch[::-1])
     to_cell, to_outside = cell.distances()
-    return to_outside > reach if max(to_cell, to_outside) > reach else cell
+    return bool(to_outside > reach) if max(to_cell, to_outside) > reach else cell
 
 
 def cell_of(component: Component, region: Region, reach: float) -> Cell | bool:

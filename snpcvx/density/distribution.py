@@ -19,6 +19,7 @@ from snpcvx._arrays import (
     as_floats,
     as_generator,
     frozen,
+    gram_factor,
     row_blocks,
 )
 from snpcvx._errors import InputError
@@ -130,7 +131,7 @@ class Density:
             * np.column_stack([c.scale @ np.linalg.cholesky(c.whitened_moments[1]), centre - mean])
             for weight, c, centre in zip(self._weights, self._components, means, strict=True)
         ]
-        return frozen(origin + mean), triangulate(np.linalg.qr(np.hstack(roots).T, mode="r").T)[0]
+        return frozen(origin + mean), triangulate(gram_factor(np.hstack(roots).T).T)[0]
 
     @property
     def mean(self) -> Vector:
@@ -384,7 +385,7 @@ def mix(weights: ArrayLike, components: Sequence[Component], names: Names = None
     shares = np.asarray(weights, dtype=float)
     shares = shares / shares.sum()
     kept = np.flatnonzero(shares > 1e-300)
-    return Density(frozen(shares[kept]), tuple(components[index] for index in kept), names)
+    return Density(frozen(shares[kept]), tuple(components[index] for index in kept.tolist()), names)
 
 
 def load(path: PathLike) -> Density:

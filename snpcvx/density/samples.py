@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Indices, Matrix, Vector, as_floats, frozen, row_blocks
+from snpcvx._arrays import Indices, Matrix, Vector, as_floats, frozen, gram_factor, row_blocks
 from snpcvx._errors import InputError, suggestion
 from snpcvx._limits import MAX_DIM, check_dim, check_rows
 
@@ -103,7 +103,7 @@ def _as_weights(weights: ArrayLike | None, rows: int) -> Vector:
 
 def as_samples(samples: ArrayLike, weights: ArrayLike | None = None) -> Samples:
     """Check samples and their weights, and copy the rows that have any weight."""
-    if len(shape := getattr(samples, "shape", ())):
+    if shape := getattr(samples, "shape", None):
         check_rows(shape[0])
     points = as_floats(samples, "The samples")
     if points.ndim == 1:
@@ -153,10 +153,10 @@ def sample_frame(samples: Samples) -> tuple[Vector, Matrix]:
     blocks = row_blocks(n, dim)
     mean = low + sum(weights[block] @ (points[block] - low) for block in blocks)
     # QR of the centred rows keeps the thin directions that forming the covariance would lose.
-    factor = np.zeros((0, dim))
+    factor: Matrix = np.zeros((0, dim))
     for block in blocks:
         centred = (points[block] - mean) / span * np.sqrt(weights[block, None])
-        factor = np.linalg.qr(np.vstack([factor, centred]), mode="r")
+        factor = gram_factor(np.vstack([factor, centred]))
     spread = np.linalg.norm(factor, axis=0)
     _, singular, directions = np.linalg.svd(factor / spread)
     rounding = np.abs(directions) @ (np.spacing(size) / (spread * span))

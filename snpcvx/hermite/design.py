@@ -51,7 +51,7 @@ class Design:
         self.size = len(self.kept)
         self.stored = self.n * self.size <= STORED_ENTRIES
 
-    def _columns(self, block: slice) -> Matrix:
+    def columns(self, block: slice | Indices) -> Matrix:
         values = basis(self.z[:, block], self.order)
         # Moving the constant up to the first kept degree leaves a view, where indexing would copy.
         values = values[self._whole - self.size :]
@@ -60,7 +60,7 @@ class Design:
 
     @cached_property
     def matrix(self) -> Matrix:
-        return self._columns(slice(None))
+        return self.columns(slice(None))
 
     @cached_property
     def norms(self) -> Vector:
@@ -90,7 +90,7 @@ class Design:
             return self.matrix @ values.T
         if values.ndim == 1:
             return project(values, self.z, self.order)[self.kept]
-        return sum(self._columns(block) @ values[:, block].T for block in self._blocks())  # type: ignore[return-value]
+        return sum(self.columns(block) @ values[:, block].T for block in self._blocks())  # type: ignore[return-value]
 
     def _blocks(self) -> list[slice]:
         return row_blocks(self.n, min(self.size, 512), 1 << 19)
@@ -108,7 +108,7 @@ class Design:
             return scaled @ scaled.T
         total = np.zeros((self.size, self.size))
         for block in self._blocks():
-            scaled = self._columns(block)
+            scaled = self.columns(block)
             scaled *= roots[block]
             total += scaled @ scaled.T
         return total

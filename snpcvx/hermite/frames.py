@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from snpcvx._arrays import Array, Indices, Matrix, Vector
+from snpcvx._arrays import Array, Indices, Matrix, Vector, gram_factor
 from snpcvx.hermite.indices import count, ladder, multi_indices, positions, split
 
 
@@ -70,7 +70,7 @@ def rotate(series: Matrix, order: int, rotation: Matrix) -> Matrix:
 def compress(series: Matrix) -> Matrix:
     """Return at most M series with the same sum of squares."""
     series = series[:, series.any(axis=0)] if series.any() else series[:, :1]
-    return np.linalg.qr(series.T, mode="r").T if series.shape[1] > len(series) else series
+    return gram_factor(series.T).T if series.shape[1] > len(series) else series
 
 
 def integrate_out(series: Matrix, dim: int, order: int, keep: int) -> Matrix:

@@ -35,6 +35,22 @@ class SignCell:
         """Return ``sum_i multipliers_i s_i h_i``."""
         return self.design.adjoint(self.signs * multipliers)
 
+    def is_empty(self, suspicion: Vector) -> bool:
+        """Seek Farkas' proof among the most suspect samples: a convex combination of their rows that is zero."""
+        from scipy import optimize
+
+        design = self.design
+        suspects = np.argsort(suspicion * design.norms)[-max(20 * design.size, 2000) :]
+        rows = design.columns(suspects) * (self.signs / design.norms)[suspects]
+        if self.pinned:
+            rows = np.column_stack([rows, np.eye(design.size, 1)])
+        system = np.vstack([np.ones(rows.shape[1]), rows])
+        try:
+            combination, _ = optimize.nnls(system, np.eye(1, len(system))[0], maxiter=30 * len(system))
+        except RuntimeError:
+            return False
+        return bool(np.linalg.norm(rows @ combination) < 1e-7 * combination.sum())
+
     def gradient_norm(self, coefficients: Vector | None) -> float:
         if coefficients is None:
             return np.inf

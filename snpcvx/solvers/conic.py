@@ -71,6 +71,12 @@ def _is_optimal(cell: SignCell, c: np.ndarray) -> bool:
     return solve is not None and bool(descent @ solve(descent) < 1e-6)
 
 
+def _without_point(cell: SignCell, iterations: int) -> Outcome:
+    """Tell an empty cell from a failure. Clarabel cannot: in the exact form, c = 0 is on every cell's edge."""
+    empty = np.any(cell.signs < 0) and cell.is_empty(cell.weights)
+    return Outcome(None, Status.infeasible if empty else Status.failed, iterations)
+
+
 def solve(cell: SignCell, q: np.ndarray, constraints: Constraints | None = None) -> Outcome:
     """Solve a cell by Clarabel, with any further constraints on theta."""
     import cvxpy as cp
@@ -89,15 +95,15 @@ def solve(cell: SignCell, q: np.ndarray, constraints: Constraints | None = None)
         try:
             problem.solve(solver=cp.CLARABEL)
         except cp.SolverError:
-            return Outcome(None, Status.failed, 0)
+            return _without_point(cell, 0)
     iterations = int(problem.solver_stats.num_iters or 0)
     if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
         possible = constraints is not None or np.any(cell.signs < 0)
         return Outcome(None, Status.infeasible if possible else Status.failed, iterations)
     if program.theta.value is None:
-        return Outcome(None, Status.failed, iterations)
+        return _without_point(cell, iterations)
     c = np.append(program.constant.value, program.theta.value * np.sqrt(q))
     if not cell.margins(c).min() > 0:
-        return Outcome(None, Status.failed, iterations)
+        return _without_point(cell, iterations)
     optimal = _is_optimal(cell, c) if constraints is None else problem.status == cp.OPTIMAL
     return Outcome(c, Status.optimal if optimal else Status.inaccurate, iterations)

@@ -48,14 +48,6 @@ def newton_system(cell: SignCell, curvature: Vector) -> Callable[[Vector], Vecto
     return solve
 
 
-def _proves_empty(cell: SignCell, multipliers: Vector) -> bool:
-    """Apply Farkas' lemma: rows that cancel under positive multipliers cannot all have a positive margin."""
-    pull = cell.pull(multipliers)
-    if cell.pinned:
-        pull[0] = max(pull[0], 0.0)
-    return bool(np.linalg.norm(pull) < 1e-8 * (multipliers @ cell.design.norms))
-
-
 def _duality_gap(cell: SignCell, c: Vector, margins: Vector, multipliers: Vector) -> float:
     """Return the gap to second order, which unlike the gap itself does not cancel near the optimum."""
     mismatch = multipliers * margins - cell.weights
@@ -72,11 +64,16 @@ def minimise(cell: SignCell, start: Vector | None = None, *, tolerance: float = 
     # A light sample is nearly a hard constraint, so its weight comes down in stages, as a barrier's does.
     barrier = 0.1 / len(margins)
     multipliers = np.maximum(cell.weights, barrier) / margins
-    may_be_empty, lightest = np.any(cell.signs < 0), max(cell.weights.min(), _LEAST_WEIGHT)
+    lightest = max(cell.weights.min(), _LEAST_WEIGHT)
+    suspicious = 1e5 if np.any(cell.signs < 0) else np.inf
     best, best_gap = None, np.inf
     for step in range(1, MAX_STEPS + 1):
-        if may_be_empty and best is None and _proves_empty(cell, multipliers):
-            return Outcome(None, Status.infeasible, step - 1)
+        # In an empty cell the multipliers grow without end, on the samples that contradict each other.
+        if (force := float(multipliers @ cell.design.norms)) > suspicious and best is None:
+            if cell.is_empty(multipliers):
+                return Outcome(None, Status.infeasible, step - 1)
+            if (suspicious := 30 * force) > 1e40:
+                break
         residual, curvature = values - margins, multipliers / margins
         goal = np.maximum(cell.weights, barrier) / margins
         if (solve := newton_system(cell, curvature)) is None:

@@ -1,0 +1,77 @@
+import json
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import snpcvx as snp
+from tests.conftest import DATA
+from tests.reference import Reference, random_reference
+
+STORED = (DATA / "model_v1.json").read_text()
+
+
+def test_saving_and_loading_is_exact(tmp_path):
+    p = random_reference(0, 3, components=2, units=False).density.marginal([2, 0])
+    p.save(tmp_path / "model.json")
+    x = p.rvs(20, rng=0)
+    assert np.array_equal(snp.load(tmp_path / "model.json").logpdf(x), p.logpdf(x))
+    assert [path.name for path in tmp_path.iterdir()] == ["model.json"]
+
+
+def test_version_1_file_opens_whole():
+    first = (0.75, [(2, 0), (1, 2)], [0.25, -0.125], np.array([1, 2]), np.array([[2, 0], [1, 0.5]]))
+    reference = Reference([first, (0.25, [(1, 0)], [0.5], np.array([0, 1]), np.eye(2))])
+    p, x = snp.load(DATA / "model_v1.json"), np.array([[0.5, 1.0], [3.0, 2.5]])
+    assert p.names == ("x", "y")
+    np.testing.assert_allclose(p.pdf(x), reference.pdf(x))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (STORED[:200], "cut short"),
+        (STORED[:5], "cut short"),
+        (STORED.replace('"version": 1', '"version": 2'), "later format"),
+        (STORED.replace('"order": 3', '"order": 4'), "inconsistent.*order 4"),
+        (STORED.replace('"order": 3', '"order": 4000'), "limit"),
+        (STORED.replace('"weight": 0.75', '"weight": 0.5'), "inconsistent.*sum to 1"),
+        ("x,y\n1,2\n", "not an snpcvx model"),
+        ("[1]", "not an snpcvx model"),
+    ],
+    ids=range(8),
+)
+def test_bad_model_file_says_what_is_wrong(tmp_path, text, message):
+    (tmp_path / "model.json").write_text(text)
+    with pytest.raises(snp.InputError, match=message):
+        snp.load(tmp_path / "model.json")
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_model_file_saved_again_by_an_editor_opens(tmp_path, encoding):
+    (tmp_path / "model.json").write_text(json.dumps(json.loads(STORED), indent=1), encoding, newline="\r\n")
+    assert np.array_equal(snp.load(tmp_path / "model.json").cov, snp.load(DATA / "model_v1.json").cov)
+
+
+values = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(max_size=3),
+    lambda inner: st.lists(inner, max_size=3) | st.dictionaries(st.text(max_size=3), inner, max_size=2),
+    max_leaves=6,
+)
+
+
+@settings(max_examples=100)
+@given(st.data())
+def test_mutated_model_file_gives_a_density_or_an_input_error(tmp_path, data):
+    document = parent = json.loads(STORED)
+    while True:
+        key = data.draw(st.sampled_from(list(parent) if isinstance(parent, dict) else range(len(parent))))
+        if not isinstance(parent[key], dict | list) or not data.draw(st.integers(0, 4)):
+            break
+        parent = parent[key]
+    parent[key] = data.draw(values)
+    (tmp_path / "model.json").write_text(json.dumps(document))
+    with suppress(snp.InputError):
+        assert not np.isnan(snp.load(tmp_path / "model.json").logpdf([0.0, 0.0]))
