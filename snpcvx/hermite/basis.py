@@ -1,5 +1,7 @@
 """The basis at points, and sums over it that never form it whole."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from math import sqrt
 
 import numpy as np
@@ -7,10 +9,13 @@ import numpy as np
 from snpcvx._arrays import Array, Matrix, Vector, row_blocks
 from snpcvx.hermite.indices import count, halves, split
 
+_BLOCK = 3000
+"""Points a block: enough to hide the cost of a call, and few enough to stay in the cache."""
 
-def table(z: Array, order: int) -> Array:
+
+def table(z: Array, order: int, out: Array | None = None) -> Array:
     """Return ``h_0(z), ..., h_order(z)`` along a new first axis."""
-    values = np.empty((order + 1, *z.shape))
+    values = np.empty((order + 1, *z.shape)) if out is None else out
     values[0] = 1.0
     if order:
         values[1] = z
@@ -21,7 +26,7 @@ def table(z: Array, order: int) -> Array:
     return values
 
 
-def products(tables: Array) -> Matrix:
+def products(tables: Array, out: Matrix | None = None) -> Matrix:
     """Multiply out ``(order + 1, d, n)`` one-dimensional tables into the ``(M, n)`` basis."""
     size, dim, n = tables.shape
     if dim == 0:
@@ -29,7 +34,7 @@ def products(tables: Array) -> Matrix:
     rest = tables[:, -1]
     for done in range(1, dim):
         factor = tables[:, dim - 1 - done]
-        values = np.empty((count(done + 1, size - 1), n))
+        values = out if out is not None and done == dim - 1 else np.empty((count(done + 1, size - 1), n))
         edges = [count(done, k) for k in range(-1, size)]
         start = 0
         for k in range(size):
@@ -49,35 +54,53 @@ def basis(z: Matrix, order: int) -> Matrix:
     return products(table(z, order))
 
 
-def _blocks(z: Matrix, order: int, series: int = 1) -> tuple[int, list[slice]]:
-    """Choose how many coordinates lead, and the blocks of points."""
+@contextmanager
+def _unbuffered() -> Iterator[None]:
+    """Keep NumPy from copying short rows through its buffers, which doubles the cost of these products."""
+    with np.errstate():
+        np.setbufsize(16)
+        yield
+
+
+def _factors(z: Matrix, order: int, squared: bool = False) -> Iterator[tuple[slice, Matrix, Matrix]]:
+    """Yield blocks of points, each with the bases of the leading and of the trailing half of the coordinates.
+
+    The blocks share their memory, since fresh pages cost as much as the arithmetic.
+    """
     dim, n = z.shape
-    leading = (dim + 1) // 2
-    width = count(leading, order) + count(dim - leading, order) * (1 + series) + dim * (order + 1)
-    return leading, row_blocks(n, min(width, 1024))
+    leading, width = (dim + 1) // 2, min(n, _BLOCK)
+    tables = np.empty((dim, order + 1, width)).transpose(1, 0, 2)
+    first, second = (np.empty((count(part, order), width)) for part in (leading, dim - leading))
+    for block in row_blocks(n, 1, _BLOCK):
+        size = block.stop - block.start
+        values = table(z[:, block], order, tables[..., :size])
+        if squared:
+            values *= values
+        yield (
+            block,
+            products(values[:, :leading], first[:, :size]),
+            products(values[:, leading:], second[:, :size]),
+        )
 
 
 def evaluate(series: Matrix, z: Matrix, order: int, *, squared_basis: bool = False) -> Matrix:
     """Return the ``(r, n)`` values of ``(M, r)`` series, contracting half of the coordinates at a time."""
     r = series.shape[1]
-    leading, blocks = _blocks(z, order, r)
-    grid = split(series, len(z), order, leading)
-    contraction = grid.reshape(len(grid), -1).T
+    grid = split(series, len(z), order, (len(z) + 1) // 2)
+    contraction = np.ascontiguousarray(grid.reshape(len(grid), -1).T)
     values = np.empty((r, z.shape[1]))
-    for block in blocks:
-        tables = table(z[:, block], order)
-        if squared_basis:
-            tables *= tables
-        partial = (contraction @ products(tables[:, :leading])).reshape(grid.shape[1], r, -1)
-        np.einsum("trn,tn->rn", partial, products(tables[:, leading:]), out=values[:, block])
+    with _unbuffered():
+        for block, first, second in _factors(z, order, squared_basis):
+            partial = (contraction @ first).reshape(len(second), r, -1)
+            np.einsum("trn,tn->rn", partial, second, out=values[:, block])
     return values
 
 
 def project(weights: Vector, z: Matrix, order: int) -> Vector:
     """Return ``sum_i weights_i h(z_i)``: the adjoint of `evaluate`."""
-    leading, blocks = _blocks(z, order)
-    grid = np.zeros((count(leading, order), count(len(z) - leading, order)))
-    for block in blocks:
-        tables = table(z[:, block], order)
-        grid += products(tables[:, :leading]) @ (products(tables[:, leading:]) * weights[block]).T
-    return grid[halves(len(z), order, leading)]
+    leading = (len(z) + 1) // 2
+    grid = np.zeros((count(len(z) - leading, order), count(leading, order)))
+    with _unbuffered():
+        for block, first, second in _factors(z, order):
+            grid += (second * weights[block]) @ first.T
+    return grid.T[halves(len(z), order, leading)]

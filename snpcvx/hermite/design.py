@@ -71,6 +71,10 @@ class Design:
             evaluate(self.expand(np.ones((self.size, 1))), self.z, self.order, squared_basis=True)[0]
         )
 
+    @cached_property
+    def _unit_columns(self) -> Matrix:
+        return np.divide(self.matrix, self.norms, out=np.empty(self.matrix.shape, np.float32))
+
     def expand(self, coefficients: Array) -> Matrix:
         """Return coefficients of the kept degrees as ``(M, r)`` series over the whole basis."""
         series = np.zeros((self._whole, coefficients.size // self.size))
@@ -98,12 +102,17 @@ class Design:
     def gram(self, weights: Vector, *, precise: bool = True) -> Matrix:
         """Return ``B diag(weights) B'`` for weights that are not negative.
 
-        Without `precise`, it may lose a factor of about ``3**order`` in accuracy for the sake of speed.
+        Without `precise`, its entries may be off by 1e-3 for the sake of speed. That serves a Hessian to
+        which the identity is added.
         """
-        if not precise and self.order <= 12 and self.dim <= 3 and self.size >= 80 and self.n >= 3_000:
+        large = not precise and self.size >= 80
+        if large and self.order <= 12 and self.dim <= 3 and not self.stored:
             return _gram_from_moments(weights, self.z, self.order)[np.ix_(self.kept, self.kept)]
         roots = np.sqrt(weights)
         if self.stored:
+            if large and weights @ self.norms**2 < 1e4:
+                single = self._unit_columns * (roots * self.norms).astype(np.float32)
+                return (single @ single.T).astype(float)
             scaled = self.matrix * roots
             return scaled @ scaled.T
         total = np.zeros((self.size, self.size))

@@ -49,7 +49,8 @@ def substitute(series: Matrix, order: int, matrix: Matrix, offset: Vector) -> Ma
     result = np.zeros((count(new_dim, order), series.shape[1]))
     result[0] = series[0]
     # A column holds one old basis function in the new basis; the three-term recurrence builds each degree.
-    older, old = np.zeros((0, 1)), np.ones((1, 1))
+    older: Matrix = np.zeros((0, 1))
+    old: Matrix = np.ones((1, 1))
     for degree in range(1, order + 1):
         axis, parent, grandparent, entry = _recurrence(dim, degree)
         new = times_linear(old[:, parent], degree - 1, matrix[axis].T, offset[axis])

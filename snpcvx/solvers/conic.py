@@ -9,7 +9,7 @@ import numpy as np
 
 from snpcvx._errors import InputError
 from snpcvx.solvers.cell import Outcome, SignCell
-from snpcvx.solvers.newton import newton_system
+from snpcvx.solvers.hessian import Hessian
 from snpcvx.solvers.solution import Status
 
 MAX_ENTRIES = 20_000_000
@@ -67,8 +67,8 @@ def _is_optimal(cell: SignCell, c: np.ndarray) -> bool:
     """Test the Newton decrement, which measures the objective's distance from its minimum."""
     margins = cell.margins(c)
     descent = cell.pull(cell.weights / margins) - cell.ridge * c
-    solve = newton_system(cell, cell.weights / margins / margins)
-    return solve is not None and bool(descent @ solve(descent) < 1e-6)
+    hessian = Hessian(cell)
+    return hessian.refresh(cell.weights / margins / margins) and bool(descent @ hessian.solve(descent) < 1e-6)
 
 
 def _without_point(cell: SignCell, iterations: int) -> Outcome:

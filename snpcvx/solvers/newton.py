@@ -3,59 +3,32 @@
 The optimum satisfies ``ridge * c = sum_i y_i s_i h_i``, ``m_i = s_i c'h_i`` and ``y_i m_i = w_i``. Newton's
 method runs on all three, with the margins m and the multipliers y as variables of their own. So it can start
 outside the cell, and a sample that nears the boundary does not shorten every later step, as it does when y
-is tied to ``w / m``. Each step costs one Gram product and one Cholesky factorisation.
+is tied to ``w / m``. Each step costs at most one Gram product and one Cholesky factorisation.
 """
 
-from collections.abc import Callable
-
 import numpy as np
-from scipy.linalg import blas
 
-from snpcvx._arrays import Matrix, Vector
+from snpcvx._arrays import Vector
 from snpcvx.solvers.cell import Outcome, SignCell
+from snpcvx.solvers.hessian import Hessian
 from snpcvx.solvers.solution import Status
 
 MAX_STEPS = 200
 _LEAST_WEIGHT = 1e-15
 
 
-def _factorise(hessian: Matrix) -> Matrix | None:
-    """Return the upper Cholesky factor in the layout that BLAS reads without a copy."""
-    try:
-        return np.linalg.cholesky(hessian).T
-    except np.linalg.LinAlgError:
-        return None
-
-
-def newton_system(cell: SignCell, curvature: Vector) -> Callable[[Vector], Vector] | None:
-    """Factorise half the Hessian, and return the function that solves with it, or None if it has overflowed."""
-    free, factor = cell.free, None
-    for precise, shift in ((False, 0.0), (True, 1e-15), (True, 1e-12), (True, 1e-6)):
-        hessian = cell.design.gram(curvature, precise=precise)
-        diagonal = np.einsum("ii->i", hessian)
-        diagonal += cell.ridge + shift * diagonal.max()
-        if (factor := _factorise(hessian[free, free])) is not None:
-            break
-    else:
-        return None
-
-    # SciPy's BLAS has threads of its own that would fight NumPy's; its triangular solve starts none.
-    def solve(right: Vector) -> Vector:
-        step = np.zeros(len(right))
-        step[free] = blas.dtrsv(factor, blas.dtrsv(factor, right[free], trans=1))
-        return step
-
-    return solve
-
-
-def _duality_gap(cell: SignCell, c: Vector, margins: Vector, multipliers: Vector) -> float:
+def _duality_gap(cell: SignCell, c: Vector, margins: Vector, multipliers: Vector, tolerance: float) -> float:
     """Return the gap to second order, which unlike the gap itself does not cancel near the optimum."""
     mismatch = multipliers * margins - cell.weights
+    gap = float(mismatch @ (mismatch / np.maximum(cell.weights, _LEAST_WEIGHT)))
+    if gap > tolerance:
+        return gap
+    # After a whole step this term is rounding error, so its pass over the samples waits until the end.
     residual = (cell.ridge * c - cell.pull(multipliers))[cell.free]
-    return float(mismatch @ (mismatch / np.maximum(cell.weights, _LEAST_WEIGHT)) + residual @ residual)
+    return gap + float(residual @ residual)
 
 
-def minimise(cell: SignCell, start: Vector | None = None, *, tolerance: float = 1e-16) -> Outcome:
+def minimise(cell: SignCell, start: Vector | None = None, *, tolerance: float = 1e-15) -> Outcome:
     """Return the optimum of a cell, to within a duality gap of `tolerance`, from a start inside it or not."""
     c = np.eye(1, cell.design.size)[0] if start is None else start
     values = cell.margins(c)
@@ -66,7 +39,7 @@ def minimise(cell: SignCell, start: Vector | None = None, *, tolerance: float = 
     multipliers = np.maximum(cell.weights, barrier) / margins
     lightest = max(cell.weights.min(), _LEAST_WEIGHT)
     suspicious = 1e5 if np.any(cell.signs < 0) else np.inf
-    best, best_gap = None, np.inf
+    hessian, best, best_gap = Hessian(cell), None, np.inf
     for step in range(1, MAX_STEPS + 1):
         # In an empty cell the multipliers grow without end, on the samples that contradict each other.
         if (force := float(multipliers @ cell.design.norms)) > suspicious and best is None:
@@ -74,11 +47,11 @@ def minimise(cell: SignCell, start: Vector | None = None, *, tolerance: float = 
                 return Outcome(None, Status.infeasible, step - 1)
             if (suspicious := 30 * force) > 1e40:
                 break
-        residual, curvature = values - margins, multipliers / margins
-        goal = np.maximum(cell.weights, barrier) / margins
-        if (solve := newton_system(cell, curvature)) is None:
+        if not hessian.refresh(multipliers / margins):
             break
-        dc = solve(cell.pull(goal - curvature * residual) - cell.ridge * c)
+        residual, curvature = values - margins, hessian.curvature
+        goal = np.maximum(cell.weights, barrier) / margins
+        dc = hessian.solve(cell.pull(goal - curvature * residual) - cell.ridge * c)
         dm = cell.margins(dc) + residual
         length = 0.95 / max(-(dm / margins).min(), 0.95)
         # Every multiplier takes its whole step: those of all the threatened samples then rise together.
@@ -87,7 +60,7 @@ def minimise(cell: SignCell, start: Vector | None = None, *, tolerance: float = 
         values = values + length * (dm - residual)
         margins = margins + length * dm
         if length == 1:
-            gap = _duality_gap(cell, c, margins, multipliers)
+            gap = _duality_gap(cell, c, margins, multipliers, tolerance)
             settled = gap < tolerance or 1e-8 > gap > best_gap / 2
             if gap < best_gap:
                 best, best_gap = c, gap

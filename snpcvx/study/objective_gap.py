@@ -1,4 +1,4 @@
-"""How far the convex relaxation lies from the likelihood optimum, on each branch."""
+"""The ladder from the convex relaxation, through the likelihood optimum, down to the certified bound."""
 
 import math
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import pandas as pd
 
 from snpcvx._arrays import Matrix
-from snpcvx.solvers import Problem, Solution, refine, relax
+from snpcvx.solvers import Problem, Solution, refine, relax, solve_exact, solve_global
 from snpcvx.study.kind import SWEEP_KEYS, Cell, Row, read_sweep
 from snpcvx.study.report import COLOURS, finite, markdown_table, panels, tally
 from snpcvx.study.settings import Section
@@ -22,20 +22,25 @@ LADDER = {
     "relaxed_objective": ("Relaxed", "Relaxed objective", "s"),
     "objective_at_relaxed": ("At relaxed", "Nonlinear objective at the relaxed point", "^"),
     "refined_objective": ("Refined", "Refined objective", "o"),
+    "exact_objective": ("Exact", "Exact optimum of the cell", "x"),
+    "best_objective": ("Best cell", "Best cell found", "v"),
+    "lower_bound": ("Bound", "Certified lower bound", "_"),
 }
 _OTHER_NUMBERS = {
     "relaxation_gap": "Gap",
     "refinement_gain": "Gain",
     "held_out_relaxed": "Held out, relaxed",
     "held_out_refined": "Held out, refined",
+    "held_out_best": "Held out, best",
     "relax_seconds": "Relax, s",
     "refine_seconds": "Refine, s",
 }
 _KEY = """\
 Objectives are in nats a sample, and lower is better; the fitted Gaussian has 0. *Relaxed* is the optimum of
 the convex problem, *at relaxed* the nonlinear objective at that point, and *refined* the nonlinear objective
-after the trust region. *Gap* is the first less the second, and *gain* the second less the third. *Held out*
-is the mean log-density of {held_out:,} other samples, and higher is better. Trials a row: {trials}; numbers
+after the trust region. *Gap* is the first less the second, and *gain* the second less the third. *Exact* is the
+optimum of the positive cell, *best cell* that of the best sign cell found, and no fit lies below *bound*.
+*Held out* is the mean log-density of {held_out:,} other samples, and higher is better. Trials a row: {trials}; numbers
 are means over those with a solution."""
 
 
@@ -52,7 +57,9 @@ class ObjectiveGap:
     def run(self, cell: Cell) -> list[Row]:
         problem = Problem(self.source.draw(cell["samples"], cell["trial"]), order=cell["order"])
         unseen = self.source.held_out(self.held_out, cell["trial"]) if self.held_out else None
-        return [_run_branch(problem, branch, cell["solver"], unseen) for branch in BRANCHES]
+        positive, negative = (_run_branch(problem, branch, cell["solver"], unseen) for branch in BRANCHES)
+        beyond = _beyond_the_relaxation(problem, unseen)
+        return [positive | beyond, negative | dict.fromkeys(beyond, math.nan)]
 
     def summary(self, runs: pd.DataFrame) -> str:
         numbers = {column: rung[0] for column, rung in LADDER.items()} | _OTHER_NUMBERS
@@ -71,7 +78,7 @@ class ObjectiveGap:
 
     def figures(self, runs: pd.DataFrame) -> Iterator[tuple[str, "Figure"]]:
         # The solvers reach one optimum, so their runs are pooled.
-        columns = [*LADDER, "held_out_relaxed", "held_out_refined"]
+        columns = [*LADDER, "held_out_relaxed", "held_out_refined", "held_out_best"]
         means = finite(runs).groupby(["samples", "branch", "order"])[columns].mean()
         counts = sorted(runs["samples"].unique())
         height = 3 if self.held_out else 2
@@ -85,7 +92,11 @@ class ObjectiveGap:
             for ax, branch in zip(column, BRANCHES, strict=False):
                 _draw_rungs(ax, means.loc[count, branch], dict(zip(LADDER, LADDER, strict=True)))
             if self.held_out:
-                scores = {"objective_at_relaxed": "held_out_relaxed", "refined_objective": "held_out_refined"}
+                scores = {
+                    "objective_at_relaxed": "held_out_relaxed",
+                    "refined_objective": "held_out_refined",
+                    "best_objective": "held_out_best",
+                }
                 _draw_rungs(column[2], means.loc[count, "positive"], scores)
         labels = (
             "Positive branch\nobjective",
@@ -118,6 +129,18 @@ def _run_branch(problem: Problem, branch: Any, solver: Any, unseen: Matrix | Non
         "refine_iterations": int(refined.iterations) if solved else 0,
         "relax_seconds": round(relaxed.seconds, 4),
         "refine_seconds": round(refined.seconds, 4) if solved else math.nan,
+    }
+
+
+def _beyond_the_relaxation(problem: Problem, unseen: Matrix | None) -> Row:
+    exact, found = solve_exact(problem), solve_global(problem)
+    return {
+        "exact_objective": exact.objective,
+        "best_objective": found.best.objective,
+        "lower_bound": found.lower_bound,
+        "held_out_best": _score(found.best, unseen),
+        "exact_seconds": round(exact.seconds, 4),
+        "global_seconds": round(found.seconds, 4),
     }
 
 

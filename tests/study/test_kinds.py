@@ -40,6 +40,8 @@ def test_objective_gap_reproduces_reference_values(tmp_path):
     assert list(runs["status"]) == ["optimal", "infeasible", "optimal", "diverged"]
     assert list(runs["relaxed_objective"]) == pytest.approx([0, np.inf, -0.556282, 8.6920], abs=1e-3)
     assert runs["refined_objective"][2] == pytest.approx(-0.619608, abs=1e-5)
+    assert runs["exact_objective"][2] == pytest.approx(-0.619608, abs=1e-6)
+    assert runs["lower_bound"][0] < runs["best_objective"][0] < runs["exact_objective"][0]
     assert runs["relaxation_gap"][2] + runs["refinement_gain"][2] == pytest.approx(0.063326, abs=1e-5)
     assert "-0.6196" in (tmp_path / "summary.md").read_text()
     assert figures(tmp_path) == {"objective_gap.png"}

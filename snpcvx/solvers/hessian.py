@@ -1,0 +1,66 @@
+"""Half the Hessian of a sign cell, ``B diag(curvature) B' + diag(ridge)``, kept factorised between steps."""
+
+import numpy as np
+from scipy.linalg import blas
+
+from snpcvx._arrays import Matrix, Vector
+from snpcvx.solvers.cell import SignCell
+
+_WORTH_UPDATING = 200_000
+"""Below this many entries in the basis, a whole new Gram product costs less than the bookkeeping."""
+
+
+class Hessian:
+    """After `refresh`, `curvature` holds the values that the factor stands for, and `solve` applies its inverse."""
+
+    def __init__(self, cell: SignCell) -> None:
+        self.cell = cell
+        self.curvature: Vector = np.empty(0)
+        self._gram: Matrix = np.empty((0, 0))
+        self._factor: Matrix = np.empty((0, 0))
+
+    def refresh(self, curvature: Vector) -> bool:
+        """Move to a new curvature, or near it. Return False if the matrix has overflowed."""
+        if self._update(curvature):
+            return True
+        self.curvature = curvature
+        for precise, shift in ((False, 0.0), (True, 1e-15), (True, 1e-12), (True, 1e-6)):
+            self._gram = self.cell.design.gram(curvature, precise=precise)
+            if self._factorise(shift):
+                return True
+        return False
+
+    def _update(self, curvature: Vector) -> bool:
+        """Correct only the samples whose curvature has moved; in the later steps they are a few in the tails."""
+        design = self.cell.design
+        if design.n * design.size < _WORTH_UPDATING or not self.curvature.size:
+            return False
+        change = curvature - self.curvature
+        moved = np.flatnonzero(np.abs(change) > 0.03 * curvature)
+        if len(moved) > design.n // 8 or -change @ design.norms**2 > 1e6:
+            return False
+        self.curvature = self.curvature.copy()
+        self.curvature[moved] = curvature[moved]
+        for start in range(0, len(moved), 2048):
+            rows = moved[start : start + 2048]
+            columns = design.columns(rows)
+            self._gram += (columns * change[rows]) @ columns.T
+        return not len(moved) or self._factorise(0.0)
+
+    def _factorise(self, shift: float) -> bool:
+        free = self.cell.free
+        matrix = self._gram[free, free].copy()
+        diagonal = np.einsum("ii->i", matrix)
+        diagonal += self.cell.ridge[free] + shift * diagonal.max()
+        try:
+            # Both transposes give LAPACK and BLAS the layout that they read without reordering.
+            self._factor = np.linalg.cholesky(matrix.T).T
+        except np.linalg.LinAlgError:
+            return False
+        return bool(np.isfinite(self._factor[-1, -1]))
+
+    def solve(self, right: Vector) -> Vector:
+        # SciPy's BLAS has threads of its own that would fight NumPy's; its triangular solve starts none.
+        free, step = self.cell.free, np.zeros(len(right))
+        step[free] = blas.dtrsv(self._factor, blas.dtrsv(self._factor, right[free], trans=1))
+        return step
