@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from snpcvx import plots as plots
     from snpcvx.density import *  # noqa: F403
     from snpcvx.dynamics import *  # noqa: F403
+    from snpcvx.estimation import *  # noqa: F403
     from snpcvx.solvers import *  # noqa: F403
     from snpcvx.study import run_study as run_study
     from snpcvx.tables import read_samples as read_samples
@@ -20,6 +21,7 @@ _EXPORTS = {
     "density": "Ball Box Density Ellipsoid HalfSpace Polytope Region load",
     "solvers": "ConvexProgram FitResult GlobalSolution Problem Solution Status "
     "exact_program fit refine relax relaxed_program solve_exact solve_global",
+    "estimation": "Estimate Probability estimate",
     "dynamics": "Runs simulate systems",
     "tables": "read_samples",
     "study": "run_study",

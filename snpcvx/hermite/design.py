@@ -66,7 +66,7 @@ class Design:
     def norms(self) -> Vector:
         """The length of each column."""
         if self.stored:
-            return np.sqrt(np.einsum("mn,mn->n", self.matrix, self.matrix))
+            return np.sqrt(np.einsum("...mn,...mn->...n", self.matrix, self.matrix))
         return np.sqrt(
             evaluate(self.expand(np.ones((self.size, 1))), self.z, self.order, squared_basis=True)[0]
         )
@@ -121,3 +121,24 @@ class Design:
             scaled *= roots[block]
             total += scaled @ scaled.T
         return total
+
+
+class StackedDesign(Design):
+    """Many small designs of one size, from ``(d, problems, n)`` points, to be solved side by side.
+
+    Coefficients and values gain a first axis, which spreads the cost of each call over all the problems.
+    """
+
+    def __init__(self, z: Array, order: int) -> None:
+        super().__init__(z.reshape(len(z), -1), order)
+        self.n, self.stored = z.shape[2], True
+        self.matrix = self.columns(slice(None)).reshape(self.size, *z.shape[1:]).transpose(1, 0, 2).copy()
+
+    def apply(self, coefficients: Array) -> Array:
+        return (coefficients[:, None] @ self.matrix)[:, 0]
+
+    def adjoint(self, values: Array) -> Array:
+        return (self.matrix @ values[..., None])[..., 0]
+
+    def gram(self, weights: Array, *, precise: bool = True) -> Array:
+        return (self.matrix * weights[:, None]) @ self.matrix.mT

@@ -15,7 +15,8 @@ from snpcvx.solvers.solution import Status
 class SignCell:
     """Minimise ``-2 sum_i w_i log(s_i c'h_i) + c' diag(ridge) c`` over orthonormal coefficients c.
 
-    With `pinned`, ``c[0] = 1``: that is the paper's relaxation. Without, it is the exact form.
+    With `pinned`, ``c[0] = 1``: that is the paper's relaxation. Without, it is the exact form. With a
+    `StackedDesign` it is many exact forms on their positive cells, and the arrays have a row for each.
     """
 
     design: Design
@@ -58,7 +59,7 @@ class SignCell:
         return 2 * float(np.linalg.norm(half[self.free]))
 
 
-def degree_ridge(design: Design, penalty: float) -> Vector:
+def degree_ridge(design: Design, penalty: float | Vector) -> Vector:
     """Return the ridge that adds ``penalty * sum |a| c_a^2`` to the exact form."""
     return 1 + penalty * degrees(design.dim, design.order)[design.kept].astype(float)
 

@@ -64,3 +64,16 @@ class Hessian:
         free, step = self.cell.free, np.zeros(len(right))
         step[free] = blas.dtrsv(self._factor, blas.dtrsv(self._factor, right[free], trans=1))
         return step
+
+
+class StackedHessian(Hessian):
+    """The Hessians of a stack of small cells."""
+
+    def refresh(self, curvature: Matrix) -> bool:
+        self.curvature, self._gram = curvature, self.cell.design.gram(curvature)
+        diagonal = np.einsum("pii->pi", self._gram)
+        diagonal += self.cell.ridge + 1e-14 * diagonal
+        return bool(np.isfinite(diagonal).all())
+
+    def solve(self, right: Matrix) -> Matrix:
+        return np.linalg.solve(self._gram, right[..., None])[..., 0]

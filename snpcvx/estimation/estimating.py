@@ -1,0 +1,236 @@
+"""`estimate`: a density from samples, with every choice made by cross-validation."""
+
+import warnings
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any, Literal, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from snpcvx._arrays import Seed, Vector, as_count, as_finite, as_fraction, as_generator
+from snpcvx._errors import InputError, SnpWarning
+from snpcvx._limits import check_series
+from snpcvx._threads import blas_threads
+from snpcvx.density import Density, Region
+from snpcvx.density.component import Component
+from snpcvx.density.distribution import log_sum, mix
+from snpcvx.density.samples import Samples, as_samples, sample_frame
+from snpcvx.estimation.blending import blend
+from snpcvx.estimation.frames import grow
+from snpcvx.estimation.intervals import Probability, counted_interval
+from snpcvx.estimation.selection import Candidate, Search, guarded
+from snpcvx.estimation.series import SeriesFitter
+from snpcvx.estimation.training import Training, prepare, repeat_counts
+from snpcvx.hermite.basis import project
+from snpcvx.hermite.indices import degrees
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Number = TypeVar("Number", int, float)
+MAX_COMPONENTS = 256
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Estimate:
+    """The outcome of `estimate`.
+
+    Attributes
+    ----------
+    density
+        The candidates that have any weight, blended, and three light, broad Gaussians against stray samples.
+        If the samples pass for Gaussian, it is that Gaussian alone.
+    components, order, penalty
+        The settings of the candidate with the most weight.
+    score, gaussian_score
+        The cross-validated mean log-density of `density`, and of one Gaussian.
+    """
+
+    density: Density
+    components: int
+    order: int
+    penalty: float
+    score: float
+    gaussian_score: float
+    _rows: tuple[dict[str, float], ...] = field()
+    _samples: Samples = field()
+
+    @property
+    def candidates(self) -> "pd.DataFrame":
+        """What was tried, best first: the settings, the `score`, the standard `error` of its distance from the
+        best one's, and the `weight` in the density. A `width` above 1 marks a widened copy."""
+        import pandas as pd
+
+        return pd.DataFrame(self._rows).sort_values("score", ascending=False, ignore_index=True)
+
+    def probability(self, region: Region, level: float = 0.95) -> Probability:
+        """Return the density's mass in a region, with an interval.
+
+        A fit's bias shows only against the samples, so the interval is the one from counting them, stretched
+        if need be to reach the fit's value. It warns if no sample lies in the region.
+        """
+        level = as_fraction(level, "The level")
+        value, samples = self.density.probability(region), self._samples
+        inside = region.contains(samples.points)
+        if not inside.any():
+            warnings.warn(
+                f"No sample lies in the region, so its probability of {value:.2g} rests on the shape of the fit "
+                "alone. Rely on the upper limit, or add samples there.",
+                SnpWarning,
+                stacklevel=2,
+            )
+        low, high = counted_interval(inside, samples.weights, repeat_counts(samples), level)
+        return Probability(value, min(low, value), max(high, value), level)
+
+    def __repr__(self) -> str:
+        return (
+            f"Estimate(components={self.components}, order={self.order}, penalty={self.penalty:g}: "
+            f"{self.score - self.gaussian_score:.3f} nats above a Gaussian, {self.density!r})"
+        )
+
+
+def _choices(given: Any, what: str, convert: Callable[[Any], Number]) -> list[Number] | None:
+    if given is None or (isinstance(given, str) and given == "auto"):
+        return None
+    if isinstance(given, str) or not np.size(given):
+        raise InputError(f"{what} must be 'auto', a number or a list of numbers, not {given!r}.")
+    return sorted({convert(value) for value in (given if np.ndim(given) else [given])})
+
+
+def _passes_for_gaussian(training: Training, gain: Vector, weights: Vector) -> bool:
+    """Accept unless the blend clearly wins or a smooth test objects; cross-validation alone has little power."""
+    mean_gain = weights @ gain
+    lead = (mean_gain - 0.002) / (np.linalg.norm(weights * (gain - mean_gain)) + 1e-12)
+    shares = training.weights[-1] / training.size
+    moments = project(shares, (training.points - shares @ training.points).T, 4)
+    degree = degrees(training.dim, 4)
+    # Under a Gaussian each whitened Hermite moment of degree 3 or 4 is standard normal, times root n.
+    tests = [
+        special.chdtrc((degree == k).sum(), np.square(moments[degree == k]).sum() / (shares @ shares))
+        for k in (3, 4)
+    ]
+    return bool(mean_gain <= 0 or (lead < 3 and min(tests) > (0.05 if lead > 1.3 else 0.005)))
+
+
+def _search(
+    search: Search, sizes: list[int] | None, orders: list[int] | None, penalties: list[float] | None
+) -> list[Candidate]:
+    """Run the search, and return the candidates that respect the user's choices."""
+    ladder = search.climb_sizes(sizes)
+    best = int(np.argmax([candidate.score for candidate in ladder]))
+    if orders != [0]:
+        # Polynomials do the work of several Gaussians, so the best size with them is no larger.
+        places = range(len(ladder)) if sizes else {best, max(best - 2, 0)} | ({0} if best < 5 else set())
+        for place in sorted(places):
+            search.climb_series(ladder[place].components, orders and [k for k in orders if k], penalties)
+    if sizes is None and (orders is None or 0 in orders):
+        search.halo(ladder[best].components)
+    return [candidate for candidate in search.tried.values() if orders is None or candidate.order in orders]
+
+
+def _in_user_frame(density: Density, training: Training, samples: Samples) -> Density:
+    parts = (
+        replace(part, mean=training.origin + training.scale @ part.mean, scale=training.scale @ part.scale)
+        for part in density._components
+    )
+    return Density(density._weights, tuple(parts), samples.names)
+
+
+def fit_mixture(samples: Samples, components: int, order: int, penalty: float) -> Density:
+    """Fit one guarded mixture with no search, for the many cheap draws of a surrogate or a filter."""
+    with blas_threads(1):
+        training = prepare(samples, np.random.default_rng(0), validate=False)
+        frames = next(grow(training, [components]))
+        if order:
+            density = SeriesFitter(training, frames, [0]).fit(order, penalty, sweeps=3).density(0)
+        else:
+            density = mix(frames.weights[0], frames.components(0))
+    return _in_user_frame(guarded(density, training), training, samples)
+
+
+def estimate(
+    samples: ArrayLike,
+    weights: ArrayLike | None = None,
+    *,
+    components: int | Sequence[int] | Literal["auto"] = "auto",
+    order: int | Sequence[int] | Literal["auto"] = "auto",
+    penalty: float | Sequence[float] | Literal["auto"] = "auto",
+    rng: Seed = 0,
+) -> Estimate:
+    """Estimate a density as a mixture of SNP components, chosen and blended by five-fold cross-validation.
+
+    Parameters
+    ----------
+    samples, weights
+        As for `Problem`. Above 100,000 rows, a random 100,000 are fitted.
+    components, order, penalty
+        Each is ``"auto"``, a value to pin it, or a list to choose from. Order 0 gives a Gaussian mixture. A
+        component of n samples has ``penalty / n * sum |a| c_a^2`` added to its objective.
+    rng
+        Deals the folds.
+
+    Examples
+    --------
+    >>> samples = np.random.default_rng(0).gamma(2, size=300)
+    >>> result = estimate(samples)
+    >>> result.score > result.gaussian_score
+    True
+    """
+    data = as_samples(samples, weights)
+    sizes = _choices(components, "components", lambda value: as_count(value, "components", 1))
+    orders = _choices(order, "order", lambda value: as_count(value, "The order"))
+    penalties = _choices(penalty, "penalty", lambda value: float(as_finite(value, "The penalty", ())))
+    check_series(data.points.shape[1], max(orders or [0]))
+    if penalties and penalties[0] < 0:
+        raise InputError(f"The penalty must be 0 or more, not {penalties[0]:g}.")
+    if sizes and sizes[-1] > (most := min(MAX_COMPONENTS, len(data.points))):
+        raise InputError(f"{sizes[-1]:,} components are too many for these samples. Use at most {most}.")
+
+    # The matrices are small, and threads would only wait for each other.
+    with blas_threads(1):
+        training = prepare(data, as_generator(rng))
+        search = Search(training)
+        gaussian = search.climb_sizes([1])[0]
+        allowed = [
+            each
+            for each in _search(search, sizes, orders, penalties)
+            if not sizes or each.components in sizes
+        ]
+        shares = blend(
+            np.array([each.held_out for each in allowed]),
+            search.weights,
+            [each.components for each in allowed],
+        )
+        chosen = {each: share for each, share in zip(allowed, shares, strict=True) if share}
+        held_out = log_sum(np.array([each.held_out + np.log(share) for each, share in chosen.items()]))
+        may_be_gaussian = any((each.components, each.order) == (1, 0) for each in allowed)
+        if may_be_gaussian and _passes_for_gaussian(training, held_out - gaussian.held_out, search.weights):
+            chosen, held_out = {search.tried[1, 0, 0.0, 1.0]: 1.0}, gaussian.held_out
+            density = mix([1.0], [Component.gaussian(*sample_frame(data))], data.names)
+        else:
+            blended = Density.mixture([each.refit() for each in chosen], list(chosen.values()))
+            density = _in_user_frame(guarded(blended, training), training, data)
+
+    log_volume = float(np.log(np.diag(training.scale)).sum())
+    best = max(allowed, key=lambda each: each.score)
+    rows = tuple(
+        {
+            "components": each.components,
+            "order": each.order,
+            "penalty": each.penalty,
+            "width": each.width,
+            "score": each.score - log_volume,
+            "error": float(
+                np.linalg.norm(search.weights * (each.held_out - best.held_out - each.score + best.score))
+            ),
+            "weight": float(chosen.get(each, 0.0)),
+        }
+        for each in allowed
+    )
+    leader = max(chosen, key=chosen.__getitem__)
+    scores = (float(search.weights @ values) - log_volume for values in (held_out, gaussian.held_out))
+    return Estimate(
+        density, leader.components, leader.order, leader.penalty, next(scores), next(scores), rows, data
+    )
