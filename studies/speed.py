@@ -180,8 +180,8 @@ def summary(runs: pd.DataFrame) -> str:
         f"The same at T = 0.63 ({wide['status']['exact'][HEAVY]})": grams[HEAVY],
         "Exact fit, N = 1e6 over N = 1e5": seconds["exact"][largest] / seconds["exact"][large],
         "Exact fit at N = 1e6, peak MB": peak["exact"][largest],
-        "`solve_global` over cvxpy, N = 1,000, K = 10": seconds["global"][SMALL] / seconds["cvxpy"][SMALL],
-        "`gaussian_kde` over `logpdf`, 1e5 points, K = 10": kernel / ours,
+        "solve_global over cvxpy, N = 1,000, K = 10": seconds["global"][SMALL] / seconds["cvxpy"][SMALL],
+        "gaussian_kde over logpdf, 1e5 points, K = 10": kernel / ours,
     }
     objective = wide["objective"].astype(float)
     peers = ["cvxpy", "L-BFGS-B"]

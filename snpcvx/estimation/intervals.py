@@ -52,6 +52,8 @@ def counted_interval(
     variance = float(np.square(weights * (inside - share)).sum())
     # The size of the unweighted sample that would have this variance.
     trials = (
-        share * (1 - share) / variance if variance > 1e-290 and not inside.all() else 1 / (weights @ weights)
+        share * (1 - share) / variance
+        if variance > 1e-290 and not inside.all()
+        else 1 / float(weights @ weights)
     )
     return binomial_interval(share * trials, trials, level)

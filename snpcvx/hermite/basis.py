@@ -1,13 +1,17 @@
 """The basis at points, and sums over it that never form it whole."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from math import sqrt
+from functools import lru_cache
+from math import factorial, prod, sqrt
 
 import numpy as np
+from numpy.polynomial import hermite_e
 
 from snpcvx._arrays import Array, Matrix, Vector, row_blocks
-from snpcvx.hermite.indices import count, halves, split
+from snpcvx.hermite.indices import count, halves, multi_indices, split
+
+Tabulate = Callable[[Array, int, Array], Array]
 
 _BLOCK = 3000
 """Points a block: enough to hide the cost of a call, and few enough to stay in the cache."""
@@ -54,6 +58,37 @@ def basis(z: Matrix, order: int) -> Matrix:
     return products(table(z, order))
 
 
+def _squared_table(z: Array, order: int, out: Array) -> Array:
+    return np.square(table(z, order, out), out=out)
+
+
+def _power_table(z: Array, order: int, out: Array) -> Array:
+    out[0] = 1.0
+    out[1:2] = z
+    for n in range(1, order):
+        np.multiply(out[1], out[n], out=out[n + 1])
+    return out
+
+
+@lru_cache(maxsize=32)
+def _in_powers(dim: int, order: int) -> Matrix:
+    """Return the matrix whose column a holds the monomial coefficients of ``h_a``."""
+    line = np.zeros((order + 1, order + 1))
+    for n in range(order + 1):
+        line[: n + 1, n] = hermite_e.herme2poly(np.eye(n + 1)[n]) / sqrt(factorial(n))
+    return prod(
+        (line[np.ix_(entries, entries)] for entries in multi_indices(dim, order).T), start=np.ones((1, 1))
+    )
+
+
+def _by_powers(z: Matrix, order: int) -> bool:
+    """Say whether to work in monomials, whose table takes a quarter of the time.
+
+    Up to order 10 they lose at most three digits to cancellation.
+    """
+    return order <= 10 and len(z) <= 4 and z.shape[1] >= _BLOCK
+
+
 @contextmanager
 def _unbuffered() -> Iterator[None]:
     """Keep NumPy from copying short rows through its buffers, which doubles the cost of these products."""
@@ -62,7 +97,7 @@ def _unbuffered() -> Iterator[None]:
         yield
 
 
-def _factors(z: Matrix, order: int, squared: bool = False) -> Iterator[tuple[slice, Matrix, Matrix]]:
+def _factors(z: Matrix, order: int, tabulate: Tabulate) -> Iterator[tuple[slice, Matrix, Matrix]]:
     """Yield blocks of points, each with the bases of the leading and of the trailing half of the coordinates.
 
     The blocks share their memory, since fresh pages cost as much as the arithmetic.
@@ -73,9 +108,7 @@ def _factors(z: Matrix, order: int, squared: bool = False) -> Iterator[tuple[sli
     first, second = (np.empty((count(part, order), width)) for part in (leading, dim - leading))
     for block in row_blocks(n, 1, _BLOCK):
         size = block.stop - block.start
-        values = table(z[:, block], order, tables[..., :size])
-        if squared:
-            values *= values
+        values = tabulate(z[:, block], order, tables[..., :size])
         yield (
             block,
             products(values[:, :leading], first[:, :size]),
@@ -86,11 +119,16 @@ def _factors(z: Matrix, order: int, squared: bool = False) -> Iterator[tuple[sli
 def evaluate(series: Matrix, z: Matrix, order: int, *, squared_basis: bool = False) -> Matrix:
     """Return the ``(r, n)`` values of ``(M, r)`` series, contracting half of the coordinates at a time."""
     r = series.shape[1]
-    grid = split(series, len(z), order, (len(z) + 1) // 2)
+    leading = (len(z) + 1) // 2
+    grid = split(series, len(z), order, leading)
+    tabulate: Tabulate = _squared_table if squared_basis else table
+    if not squared_basis and _by_powers(z, order):
+        tabulate = _power_table
+        grid = _in_powers(len(z) - leading, order) @ np.tensordot(_in_powers(leading, order), grid, axes=1)
     contraction = np.ascontiguousarray(grid.reshape(len(grid), -1).T)
     values = np.empty((r, z.shape[1]))
     with _unbuffered():
-        for block, first, second in _factors(z, order, squared_basis):
+        for block, first, second in _factors(z, order, tabulate):
             partial = (contraction @ first).reshape(len(second), r, -1)
             np.einsum("trn,tn->rn", partial, second, out=values[:, block])
     return values
@@ -101,6 +139,8 @@ def project(weights: Vector, z: Matrix, order: int) -> Vector:
     leading = (len(z) + 1) // 2
     grid = np.zeros((count(len(z) - leading, order), count(leading, order)))
     with _unbuffered():
-        for block, first, second in _factors(z, order):
+        for block, first, second in _factors(z, order, _power_table if _by_powers(z, order) else table):
             grid += (second * weights[block]) @ first.T
+    if _by_powers(z, order):
+        grid = _in_powers(len(z) - leading, order).T @ grid @ _in_powers(leading, order)
     return grid.T[halves(len(z), order, leading)]

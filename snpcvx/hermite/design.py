@@ -44,12 +44,15 @@ class Design:
     """The matrix B whose column i is the basis at ``z[:, i]``: the constant, then degrees from `min_degree`."""
 
     def __init__(self, z: Matrix, order: int, min_degree: int = 1) -> None:
-        self.z, self.order = z, order
+        self.z, self.order, self._min_degree = z, order, min_degree
         self.dim, self.n = z.shape
         self._whole = count(self.dim, order)
         self.kept = np.concatenate([[0], np.arange(count(self.dim, min_degree - 1), self._whole)])
         self.size = len(self.kept)
         self.stored = self.n * self.size <= STORED_ENTRIES
+
+    def subset(self, rows: Indices) -> "Design":
+        return Design(self.z[:, rows], self.order, self._min_degree)
 
     def columns(self, block: slice | Indices) -> Matrix:
         values = basis(self.z[:, block], self.order)

@@ -6,6 +6,8 @@ outside the cell, and a sample that nears the boundary does not shorten every la
 is tied to ``w / m``. Each step costs at most one Gram product and one Cholesky factorisation.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from snpcvx._arrays import Vector
@@ -15,6 +17,7 @@ from snpcvx.solvers.solution import Status
 
 MAX_STEPS = 200
 _LEAST_WEIGHT = 1e-15
+_MANY_SAMPLES = 50_000
 
 
 def _duality_gap(cell: SignCell, c: Vector, margins: Vector, multipliers: Vector, tolerance: float) -> float:
@@ -28,9 +31,24 @@ def _duality_gap(cell: SignCell, c: Vector, margins: Vector, multipliers: Vector
     return gap + float(np.vdot(residual, residual))
 
 
+def _start(cell: SignCell) -> Vector:
+    """Return the Gaussian, or for many samples the optimum on a few of them, drawn mostly from the tails."""
+    design = cell.design
+    if design.stored or design.n < _MANY_SAMPLES:
+        return np.eye(1, design.size)[0]
+    appeal = cell.weights + 1 / design.n + design.norms / design.norms.sum()
+    chances = np.minimum(appeal * (design.n / 60), 1.0)
+    rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chances)), prepend=0))
+    weights = cell.weights[rows] / chances[rows]
+    signs = np.broadcast_to(cell.signs, design.n)[rows]
+    few = replace(cell, design=design.subset(rows), weights=weights / weights.sum(), signs=signs)
+    found = minimise(few, tolerance=1e-5).coefficients
+    return np.eye(1, design.size)[0] if found is None else found
+
+
 def minimise(cell: SignCell, start: Vector | None = None, *, tolerance: float = 1e-15) -> Outcome:
     """Return the optimum of a cell, to within a duality gap of `tolerance`, from a start inside it or not."""
-    c = np.eye(1, cell.design.size)[0] if start is None else start
+    c = _start(cell) if start is None else start
     values = cell.margins(c)
     # A margin far below its column's length would put a huge entry in the Hessian: heavy tails have such.
     margins = np.maximum(values, 0.04 * cell.design.norms)
