@@ -1,20 +1,24 @@
 """A density of one or two dimensions on one pair of axes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Matrix, as_finite, as_fraction
+from snpcvx._arrays import Matrix, Vector, as_finite, as_fraction
 from snpcvx._errors import InputError
-from snpcvx.density import Density, Region
-from snpcvx.density.samples import as_points
+from snpcvx.density import Ball, Box, Density, Ellipsoid, Region
+from snpcvx.density.regions import Complement
+from snpcvx.density.samples import as_points, as_samples
 
-_DENSITY_COLOUR = "#0b5394"
-_SAMPLE_COLOUR = "#9a9a9a"
+DENSITY_COLOUR = "#0b5394"
+SAMPLE_COLOUR = "#9a9a9a"
 _REGION_COLOUR = "#d55e00"
+MASSES = (0.5, 0.9, 0.99)
 _MAX_DOTS = 20_000
+_TAIL = 0.001
 
 
 def plot_density(
@@ -41,17 +45,16 @@ def plot_density(
     -------
     matplotlib.axes.Axes
     """
-    points = sample_points(density, samples, 1)
+    points, shares = weighted_points(density, samples, weights, 1)
     ((low, high),) = _view(density, points)
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     if len(points):
-        mass = np.ones(len(points)) if weights is None else as_finite(weights, "weights", (len(points),))
         edges = np.linspace(low, high, int(np.clip(1.5 * np.sqrt(len(points)), 10, 80)) + 1)
         # Samples out of view still count towards the total, or the bars would stand above the curve.
-        heights = np.histogram(points[:, 0], edges, weights=mass / mass.sum())[0] / np.diff(edges)
-        ax.stairs(heights, edges, fill=True, color=_SAMPLE_COLOUR, alpha=0.5, label="samples")
+        heights = np.histogram(points[:, 0], edges, weights=shares)[0] / np.diff(edges)
+        ax.stairs(heights, edges, fill=True, color=SAMPLE_COLOUR, alpha=0.5, label="samples")
     grid = np.linspace(low, high, 600)
-    ax.plot(grid, density.pdf(grid[:, None]), color=_DENSITY_COLOUR, label="density")
+    ax.plot(grid, density.pdf(grid[:, None]), color=DENSITY_COLOUR, label="density")
     ax.set(xlim=(low, high), ylim=(0, None), ylabel="density")
     ax.set_xlabel(column_names(density)[0], parse_math=False)
     return ax
@@ -63,7 +66,8 @@ def plot_contours(
     region: Region | None = None,
     ax: Axes | None = None,
     *,
-    masses: Sequence[float] = (0.5, 0.9, 0.99),
+    masses: Sequence[float] = MASSES,
+    label_contours: bool = True,
 ) -> Axes:
     """Draw the contours of a 2-D density, each labelled with the mass that it encloses.
 
@@ -79,6 +83,8 @@ def plot_contours(
         By default, those of a new pyplot figure.
     masses : sequence of float
         The probability inside each contour.
+    label_contours : bool
+        Whether to write the masses on the contours.
 
     Returns
     -------
@@ -88,36 +94,57 @@ def plot_contours(
     if region is not None and getattr(region, "dim", None) != 2:
         raise InputError("region must be a 2-D region, such as Box([0, 0], [1, 1]), to be drawn.")
     masses = sorted({as_fraction(mass, "Each mass") for mass in masses}, reverse=True)
+    if not masses:
+        raise InputError("masses is empty. Give the probability inside at least one contour.")
     labels = {
         float(level): f"{100 * mass:g} %"
         for level, mass in zip(density.enclosing_level(masses), masses, strict=True)
     }
     view = _view(density, points, region)
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     if len(points):
         x, y = points[:: -(-len(points) // _MAX_DOTS)].T
-        size = np.clip(4000 / len(x), 1, 8)
-        ax.scatter(x, y, s=size, color=_SAMPLE_COLOUR, alpha=0.6, linewidths=0, rasterized=True)
-    x, y = np.meshgrid(*(np.linspace(low, high, 300) for low, high in view))
-    grid = np.column_stack([x.ravel(), y.ravel()])
-    if region is not None and (inside := region.contains(grid).reshape(x.shape).astype(float)).any():
-        ax.contourf(x, y, inside, [0.5, 1.5], colors=_REGION_COLOUR, alpha=0.2)
-        if not inside.all():
-            ax.contour(x, y, inside, [0.5], colors=_REGION_COLOUR, linewidths=1.2)
+        size = np.clip(2000 / len(x), 1, 8)
+        ax.scatter(x, y, s=size, color=SAMPLE_COLOUR, alpha=0.6, linewidths=0, rasterized=True)
+    if region is not None:
+        _shade(ax, region, view)
+    x, y, grid = _mesh_along(density, view)
     heights = density.pdf(grid).reshape(x.shape)
-    widths = np.linspace(0.7, 1.6, len(labels))
-    contours = ax.contour(x, y, heights, sorted(labels), colors=_DENSITY_COLOUR, linewidths=widths)
+    widths = contour_widths(len(labels))
+    contours = ax.contour(x, y, heights, sorted(labels), colors=DENSITY_COLOUR, linewidths=widths)
     ax.set(xlim=view[0], ylim=view[1])
-    ax.clabel(contours, fmt=labels, fontsize=7)
+    if label_contours:
+        ax.clabel(contours, fmt=labels, fontsize=7)
     names = column_names(density)
     ax.set_xlabel(names[0], parse_math=False)
     ax.set_ylabel(names[1], parse_math=False)
     return ax
 
 
+def contour_widths(count: int) -> Vector:
+    """Return the line widths of contours, from the outermost inwards."""
+    return np.linspace(0.6, 1.6, count)
+
+
 def column_names(density: Density) -> tuple[str, ...]:
     """Return the density's names, or x0, x1, ... if it has none."""
     return density.names or tuple(f"x{i}" for i in range(density.dim))
+
+
+def named(density: Density) -> Density:
+    """Return the density with names, so that its marginals say which columns they are."""
+    return replace(density, names=column_names(density))
+
+
+def weighted_points(
+    density: Density, samples: ArrayLike | None, weights: ArrayLike | None, dim: int
+) -> tuple[Matrix, Vector]:
+    """Return the samples that have any weight, and their shares of it."""
+    points = sample_points(density, samples, dim)
+    if weights is None or not len(points):
+        return points, np.ones(len(points)) / max(len(points), 1)
+    checked = as_samples(points, weights)
+    return checked.points, checked.weights
 
 
 def sample_points(density: Density, samples: ArrayLike | None, dim: int) -> Matrix:
@@ -132,21 +159,61 @@ def sample_points(density: Density, samples: ArrayLike | None, dim: int) -> Matr
 
 
 def _view(density: Density, points: Matrix, region: Region | None = None) -> Matrix:
-    """Return (d, 2) limits that hold the bulk of the density and of the samples, and a box's corners."""
+    """Return (d, 2) limits that hold the bulk of the density and of the samples, and a region's ends."""
     spread = np.sqrt(np.diag(density.cov))
-    marks = [density.mean - 3.2 * spread, density.mean + 3.2 * spread]
+    marks = list(np.transpose([density.marginal([k]).ppf([_TAIL, 1 - _TAIL]) for k in range(density.dim)]))
     if len(points):
         marks.extend(np.quantile(points, [0.001, 0.999], axis=0))
-    for side in ("lower", "upper"):
-        corner = getattr(region, side, density.mean)
-        marks.append(np.where(np.isfinite(corner), corner, density.mean))
+    marks.extend(np.where(np.isfinite(end), end, density.mean) for end in _extent(region, density.dim).T)
     # A far outlier or corner must not squeeze the density into one cell of the grid.
     bounded = np.clip(marks, density.mean - 12 * spread, density.mean + 12 * spread)
     low, high = bounded.min(axis=0), bounded.max(axis=0)
     return np.column_stack([low - 0.04 * (high - low), high + 0.04 * (high - low)])
 
 
-def _new_axes() -> Axes:
+def _extent(region: Region | None, dim: int) -> Matrix:
+    """Return (d, 2) limits of a region's boundary, infinite where they are not known."""
+    if isinstance(region, Complement):
+        return _extent(region.region, dim)
+    if isinstance(region, Box):
+        return np.column_stack([region.lower, region.upper])
+    if isinstance(region, Ball | Ellipsoid):
+        reach = region.radius if isinstance(region, Ball) else np.sqrt(np.diag(region.shape))
+        return np.column_stack([region.center - reach, region.center + reach])
+    return np.tile([-np.inf, np.inf], (dim, 1))
+
+
+def _mesh(view: Matrix, extra: Matrix | None = None) -> tuple[Matrix, Matrix, Matrix]:
+    """Return the x and y of a grid over the view, and its points; `extra` adds lines along each axis."""
+    lines = np.linspace(view[:, 0], view[:, 1], 300).T
+    x, y = np.meshgrid(*(lines if extra is None else map(np.union1d, lines, extra)))
+    return x, y, np.column_stack([x.ravel(), y.ravel()])
+
+
+def _mesh_along(density: Density, view: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+    """Return a grid like `_mesh`, sheared to follow a ridge that an upright one would break into beads."""
+    slope = density.cov[0, 1] / density.cov[0, 0]
+    across = density.transform([[-slope, 1]]).ppf([1e-6, 1 - 1e-6])
+    if np.ptp(across) > np.ptp(view[1]):
+        return _mesh(view)
+    x, offset, _ = _mesh(np.array([view[0], across]))
+    y = offset + slope * x
+    return x, y, np.column_stack([x.ravel(), y.ravel()])
+
+
+def _shade(ax: Axes, region: Region, view: Matrix) -> None:
+    # The region gets grid lines of its own, or a small one would fall between those of the view.
+    ends = np.clip(_extent(region, 2), view[:, :1], view[:, 1:])
+    x, y, grid = _mesh(view, np.linspace(ends[:, 0], ends[:, 1], 41).T)
+    # Unlike a yes or no, the signed distance places the boundary between grid points.
+    margin = np.nan_to_num(region._margin(grid), posinf=1, neginf=-1).reshape(x.shape)
+    if margin.max() > 0:
+        ax.contourf(x, y, margin, [0, 2 * margin.max()], colors=_REGION_COLOUR, alpha=0.2)
+        if margin.min() < 0:
+            ax.contour(x, y, margin, [0], colors=_REGION_COLOUR, linewidths=1.2)
+
+
+def new_axes() -> Axes:
     # pyplot chooses a display, which callers who bring their own axes may not have.
     from matplotlib import pyplot
 

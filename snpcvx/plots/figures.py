@@ -7,11 +7,11 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import as_finite
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx._files import PathLike, replacing
 from snpcvx.density import Density
-from snpcvx.plots.densities import column_names, plot_contours, plot_density, sample_points
+from snpcvx.plots.corner import corner_size, plot_corner
+from snpcvx.plots.densities import named, plot_density, weighted_points
 
 # The others need LaTeX, or are bare pixels that no viewer opens.
 _FORMATS = sorted(set(FigureCanvasBase.get_supported_filetypes()) - {"pgf", "raw", "rgba"})
@@ -36,25 +36,16 @@ def fit_figure(
     matplotlib.figure.Figure
     """
     dim = density.dim
-    points = sample_points(density, samples, dim)
-    if weights is not None:
-        weights = as_finite(weights, "weights", (len(points),))
-        points, weights = points[weights > 0], weights[weights > 0]
-    paired = dim <= _MAX_PAIRED
-    rows, columns = (dim, dim) if paired else (-(-dim // 4), 4)
-    inches = max(7 / columns, 2.6)
-    figure = Figure(figsize=(inches * columns, 0.85 * inches * rows), layout="constrained")
-    cells = figure.add_gridspec(rows, columns)
-    names = column_names(density)
-    for i in range(dim):
-        diagonal = figure.add_subplot(cells[i, i] if paired else cells[i])
-        plot_density(density.marginal([i]), points[:, i], diagonal, weights=weights)
-        diagonal.set_xlabel(names[i], parse_math=False)
-        for j in range(i + 1, dim if paired else 0):
-            ax = figure.add_subplot(cells[j, i])
-            plot_contours(density.marginal([i, j]), points[:, [i, j]], ax=ax)
-            ax.set_xlabel(names[i], parse_math=False)
-            ax.set_ylabel(names[j], parse_math=False)
+    if dim <= _MAX_PAIRED:
+        figure = Figure(figsize=corner_size(dim), layout="constrained")
+        plot_corner(density, samples, figure.subplots(dim, dim), weights=weights)
+    else:
+        points, shares = weighted_points(density, samples, weights, dim)
+        rows = -(-dim // 4)
+        figure = Figure(figsize=(10.4, 2.2 * rows), layout="constrained")
+        for i in range(dim):
+            ax = figure.add_subplot(rows, 4, i + 1)
+            plot_density(named(density).marginal([i]), points[:, i], ax, weights=shares)
     return figure
 
 

@@ -4,7 +4,7 @@ from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
 
 from snpcvx._errors import InputError
-from snpcvx.density import Box, Density
+from snpcvx.density import Ball, Box, Density
 from snpcvx.plots import fit_figure, plot_contours, plot_density, save_figure
 
 
@@ -18,6 +18,28 @@ def test_contours_enclose_the_mass_on_their_labels():
     for path, mass in zip(contours.get_paths(), (0.99, 0.9, 0.5), strict=True):
         np.testing.assert_allclose(1 - np.exp(-(path.vertices**2).sum(axis=1) / 2), mass, atol=2e-3)
     assert [text.get_text() for text in ax.texts] == ["99 %", "90 %", "50 %"]
+
+
+@pytest.mark.parametrize("region", [Ball([5, 0], 1), ~Ball([5, 0], 1), Ball([0.3, 0.2], 1e-3)], ids=repr)
+def test_ball_is_in_view_and_round_however_small(region):
+    ax = plot_contours(gaussian(2), region=region, ax=Figure().subplots())
+    ball = region if isinstance(region, Ball) else ~region
+    outline = ax.collections[1].get_paths()[0].vertices - ball.center
+    np.testing.assert_allclose(np.hypot(*outline.T), ball.radius, rtol=1e-3)
+    np.testing.assert_allclose(np.ptp(outline, axis=0), 2 * ball.radius, rtol=1e-3)
+
+
+def test_contour_of_a_thin_ridge_is_one_closed_curve():
+    ridge = gaussian(2).transform(scale := np.array([[1, 0], [2, 1e-4]]))
+    (path,) = (
+        plot_contours(ridge, ax=Figure().subplots(), masses=[0.9], label_contours=False)
+        .collections[0]
+        .get_paths()
+    )
+    assert (path.codes == path.MOVETO).sum() == 1
+    np.testing.assert_allclose(
+        np.square(np.linalg.solve(scale, path.vertices.T)).sum(axis=0), 2 * np.log(10), rtol=1e-2
+    )
 
 
 def test_histogram_is_weighted_and_normalised():

@@ -1,0 +1,98 @@
+"""Every marginal of one and two dimensions, on a triangle of axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.lines import Line2D
+from numpy.typing import ArrayLike, NDArray
+
+from snpcvx._errors import InputError
+from snpcvx.density import Density
+from snpcvx.plots.densities import (
+    DENSITY_COLOUR,
+    MASSES,
+    contour_widths,
+    named,
+    plot_contours,
+    plot_density,
+    weighted_points,
+)
+
+
+def plot_corner(
+    density: Density,
+    samples: ArrayLike | None = None,
+    axes: Any = None,
+    *,
+    weights: ArrayLike | None = None,
+    masses: Sequence[float] = MASSES,
+) -> NDArray[Any]:
+    """Draw each 1-D marginal on the diagonal of a grid, and each 2-D one below it.
+
+    Parameters
+    ----------
+    density : Density
+        To show only some dimensions, pass their `Density.marginal`.
+    samples : array_like, shape (n, d), optional
+        Of a DataFrame, the columns that the density names are used.
+    axes : array of matplotlib.axes.Axes, shape (d, d), optional
+        By default, those of a new pyplot figure. The ones above the diagonal are left blank.
+    weights : array_like, shape (n,), optional
+        The samples' weights in the histograms. Samples of weight 0 are not drawn.
+    masses : sequence of float
+        The probability inside each contour.
+
+    Returns
+    -------
+    ndarray of matplotlib.axes.Axes, shape (d, d)
+    """
+    points, shares = weighted_points(density, samples, weights, density.dim)
+    density, dim = named(density), density.dim
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.subplots(dim, dim, figsize=corner_size(dim), layout="constrained")[1]
+    grid = np.array(axes, dtype=object, ndmin=2)
+    if grid.shape != (dim, dim):
+        raise InputError(f"axes has shape {grid.shape}. For a {dim}-D density, pass subplots({dim}, {dim}).")
+    for i in range(dim):
+        plot_density(density.marginal([i]), points[:, i], grid[i, i], weights=shares)
+        for j in range(i):
+            plot_contours(
+                density.marginal([j, i]),
+                points[:, [j, i]],
+                ax=grid[i, j],
+                masses=masses,
+                label_contours=False,
+            )
+            grid[j, i].set_axis_off()
+    if dim > 1:
+        _keep_outer_labels(grid)
+        # The panels are too small for labels on the contours.
+        shown = sorted(set(masses), reverse=True)
+        lines = [Line2D([], [], color=DENSITY_COLOUR, lw=width) for width in contour_widths(len(shown))]
+        labels = [f"{100 * mass:g} %" for mass in shown]
+        grid[0, 1].legend(lines, labels, title="Mass inside", loc="center", frameon=False, reverse=True)
+    return grid
+
+
+def _keep_outer_labels(grid: NDArray[Any]) -> None:
+    for i, j in zip(*np.tril_indices(len(grid)), strict=True):
+        ax = grid[i, j]
+        ax.locator_params(nbins=4)
+        if i < len(grid) - 1:
+            ax.set_xlabel("")
+            ax.tick_params(labelbottom=False)
+        if i == j:
+            ax.set(ylabel="", yticks=[])
+            ax.spines[["left", "top", "right"]].set_visible(False)
+        elif j:
+            ax.set_ylabel("")
+            ax.tick_params(labelleft=False)
+
+
+def corner_size(dim: int) -> tuple[float, float]:
+    """Return the width and height of a corner plot in inches."""
+    width = max(7, 2.3 * dim)
+    return width, (0.9 if dim > 1 else 0.65) * width
