@@ -37,6 +37,21 @@ def parse_ranges(text: str, option: str) -> list[tuple[str, float, float]]:
     return ranges
 
 
+def parse_values(text: str, option: str, example: str) -> list[tuple[str, float]]:
+    """Parse ``a=1,b=2`` into (name, finite number)."""
+    pairs = []
+    for entry in split_list(text, option):
+        name, _, number = entry.rpartition("=")
+        try:
+            value = float(number)
+        except ValueError:
+            value = math.nan
+        if not name.strip() or not math.isfinite(value):
+            raise InputError(f"Cannot read {entry!r} in {option}. Write NAME=NUMBER, as in {example}.")
+        pairs.append((name.strip(), value))
+    return pairs
+
+
 def check_outputs(source: Path, outputs: dict[str, Path | None]) -> None:
     """Refuse, before any work, outputs that cannot be written or would replace the input or each other."""
     taken = {os.path.realpath(source): "the input file"}

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from scipy.stats import norm
+from scipy.stats import ncx2, norm
 
 import snpcvx
 from snpcvx.cli import main
@@ -50,9 +50,41 @@ def test_query_matches_the_normal_cdf(run):
     assert json.loads(out) == {
         "box": {"b": [None, 0], "a": [None, None]},
         "probability": pytest.approx(norm.cdf(0, 2, 5)),
+        "box_probability": pytest.approx(norm.cdf(0, 2, 5)),
+        "box_integration_error": 0,
     }
     assert run("query normal.json --box a=1:")[1] == "probability 0.5\n"
     assert run("query normal.json")[1].split()[-3:] == ["b", "2", "5"]
+
+
+def test_ball_matches_the_noncentral_chi_squared(run):
+    Density.from_coefficients([[2, 0, 0]], [0.0], [1, 2, 3], np.diag([2, 9, 2])).save("round.json")
+    report = json.loads(run("query round.json --ball x2=3,X0=-3 --radius 5 --json")[1])
+    assert report["ball"] == {"x2": 3, "x0": -3}
+    assert report["probability"] == pytest.approx(ncx2.cdf(2.5**2, 2, 4))
+
+
+def test_quantiles_match_the_normal_and_questions_can_be_combined(run):
+    quantiles = json.loads(run("query normal.json --quantile b=0.99,a=0.5 --quantile B=0.1 --json")[1])[
+        "quantiles"
+    ]
+    assert [each["column"] for each in quantiles] == ["b", "a", "b"]
+    np.testing.assert_allclose(
+        [each["value"] for each in quantiles], norm.ppf([0.99, 0.5, 0.1], [2, 1, 2], [5, 2, 5])
+    )
+    lines = run("query normal.json --box a=1: --ball a=1 --radius 2 --quantile b=0.5")[1].splitlines()
+    assert lines[:2] == ["box probability 0.5", "ball probability 0.682689"]
+    assert lines[-1].split() == ["b", "0.5", "2"]
+
+
+def test_fit_without_an_order_is_the_weighted_estimate(run, lorenz):
+    from snpcvx.estimation import estimate
+
+    status, out, _ = run("fit runs.csv --columns x --weights w --output m.json --json")
+    report, expected = json.loads(out), estimate(lorenz[:60, 0], np.arange(60) < 40)
+    assert (status, report["components"], report["order"]) == (0, expected.components, expected.order)
+    np.testing.assert_allclose(load("m.json").pdf([-5, 5]), expected.density.pdf([-5, 5]), rtol=1e-4)
+    assert f"log-density {report['score']:.3f}" in run("fit runs.csv --columns x --weights w")[1]
 
 
 @pytest.mark.parametrize(
@@ -70,6 +102,14 @@ def test_query_matches_the_normal_cdf(run):
         ("query normal.json --box a=1", "NAME=LOW:HIGH"),
         ("query normal.json --box a=nan:1", "NAME=LOW:HIGH"),
         ("query normal.json --box a=0: --box A=:1", "twice"),
+        ("query normal.json --ball a=0", "go together"),
+        ("query normal.json --radius 1", "go together"),
+        ("query normal.json --ball a=0 --radius -1", "positive radius"),
+        ("query normal.json --ball a=0,A=1 --radius 1", "twice"),
+        ("query normal.json --ball a=inf --radius 1", "NAME=NUMBER"),
+        ("query normal.json --quantile a=99", "write 0.99"),
+        ("query normal.json --quantile 0.99", "NAME=NUMBER"),
+        ("query normal.json --box a=0: --quantile c=0.5", "no dimension 'c'"),
         ("query runs.csv --box a=0:", "runs.csv"),
     ],
 )
