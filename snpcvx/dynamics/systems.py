@@ -11,8 +11,9 @@ from numpy.typing import ArrayLike
 from snpcvx._arrays import as_count, as_finite
 from snpcvx._errors import InputError
 from snpcvx.dynamics.models import Flow, LorenzField, LorenzFlow, Map
+from snpcvx.dynamics.orbits import TwoBodyField
 
-__all__ = ["from_map", "from_ode", "lorenz"]
+__all__ = ["from_map", "from_ode", "lorenz", "two_body"]
 
 
 def lorenz(duration: float = 3.0, *, sigma: float = 10.0, rho: float = 28.0, beta: float = 8 / 3) -> Flow:
@@ -40,6 +41,45 @@ def lorenz(duration: float = 3.0, *, sigma: float = 10.0, rho: float = 28.0, bet
         vectorized=True,
         rtol=1e-9,
         atol=1e-9,
+    )
+
+
+def two_body(
+    duration: float, *, mu: float = 398_600.4418, j2: float = 1.082_626_68e-3, radius: float = 6378.137
+) -> Flow:
+    """Return an orbit about an oblate body as a model from initial states (n, 6) to final states (n, 6).
+
+    A state is ``(x, y, z, vx, vy, vz)`` in an inertial frame whose z axis is the body's. The potential is
+    ``-mu / r (1 - j2 (radius / r)^2 (3 z^2 / r^2 - 1) / 2)``. The defaults are the Earth's, in kilometres
+    and seconds. There is no drag, and no impact with the surface.
+
+    Parameters
+    ----------
+    duration : float
+        The time to integrate for.
+    mu : float
+        The gravitational parameter.
+    j2 : float
+        The oblateness; 0 gives Kepler's orbits.
+    radius : float
+        The equatorial radius to which `j2` refers.
+
+    Examples
+    --------
+    >>> two_body(duration=5400)([[7000, 0, 0, 0, 4.7, 5.9]]).shape
+    (1, 6)
+    """
+    field = TwoBodyField(_number(mu, "mu"), _number(j2, "j2"), _number(radius, "radius"))
+    if field.mu <= 0 or field.radius <= 0:
+        raise InputError(f"mu and radius must be positive, not {field.mu:g} and {field.radius:g}.")
+    return Flow(
+        function=field,
+        duration=_number(duration, "duration"),
+        dim=6,
+        parameters=0,
+        vectorized=True,
+        rtol=1e-8,
+        atol=1e-12,
     )
 
 
