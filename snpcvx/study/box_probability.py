@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -14,7 +15,7 @@ from snpcvx.solvers import fit
 from snpcvx.study.kind import SWEEP_KEYS, Cell, Grid, Row, read_sweep
 from snpcvx.study.report import COLOURS, label_axes, markdown_table, panels, tally
 from snpcvx.study.settings import Section
-from snpcvx.study.sources import Source, find_columns
+from snpcvx.study.sources import find_columns, read_source
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -25,10 +26,14 @@ _FORMATS = {"Mean": ".4g", "SD": ".2g", "Bias": "+.2g", "RMSE": ".2g", "Worth": 
 class BoxProbability:
     """Estimate one probability by each method: one row a cell. Equal sample counts share their samples."""
 
-    keys: ClassVar[tuple[str, ...]] = ("box",)
+    keys: ClassVar[tuple[str, ...]] = (
+        "source",
+        "box",
+    )
 
-    def __init__(self, settings: Section, source: Source) -> None:
-        self.source = source
+    def __init__(self, settings: Section, folder: Path) -> None:
+        self.source = source = read_source(settings.section("source"), settings.count("seed"), folder)
+        self.digest = source.digest
         box = settings.section("box").allow(["columns", "lower", "upper", "mean", "scale", "reference"])
         self.columns = find_columns(source, box.several("columns", list(source.names)), "box.columns")
         dim = len(self.columns)

@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 from snpcvx._errors import InputError
@@ -28,9 +29,11 @@ class Kind(Protocol):
     """Its own top-level keys in a study file."""
     grids: list[Grid]
     """Every combination of the values of a grid is a cell."""
+    digest: Any
+    """The checksum of its source; with several cases, a dict of them."""
 
-    def __init__(self, settings: Section, source: Source) -> None:
-        """Check all settings, so that a mistake is found before the first cell is run."""
+    def __init__(self, settings: Section, folder: Path) -> None:
+        """Check all settings before the first cell is run. Files that they name are looked for in `folder`."""
 
     def run(self, cell: Cell) -> list[Row]:
         """Return the flat rows of one cell, each with a `status`. They must depend on no other cell."""
@@ -53,9 +56,13 @@ def read_sweep(sweep: Section, source: Source, held_out: int = 0) -> Grid:
         "samples": samples,
         "order": orders,
         "solver": sweep.choices("solver", ("auto", "clarabel", "newton"), "auto"),
-        # The bound only keeps len() from overflowing; `expand` refuses far fewer.
-        "trial": range(min(sweep.count("trials", 1, minimum=1), 2**62)),
+        "trial": trial_range(sweep.count("trials", 1, minimum=1)),
     }
+
+
+def trial_range(count: int) -> range:
+    # The bound only keeps len() from overflowing; `expand` refuses far fewer.
+    return range(min(count, 2**62))
 
 
 def expand(grids: list[Grid]) -> list[Cell]:

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
@@ -15,7 +16,7 @@ from snpcvx.solvers import fit
 from snpcvx.study.kind import SWEEP_KEYS, Cell, Row, read_sweep
 from snpcvx.study.report import COLOURS, finite, label_axes, markdown_table, panels, tally
 from snpcvx.study.settings import Section
-from snpcvx.study.sources import Source, find_columns
+from snpcvx.study.sources import find_columns, read_source
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,10 +35,11 @@ _CONTOURS = (0.5, 0.9)
 class Marginals:
     """Fit by the paper's two stages: one row a cell."""
 
-    keys: ClassVar[tuple[str, ...]] = ("held_out", "planes")
+    keys: ClassVar[tuple[str, ...]] = ("source", "held_out", "planes")
 
-    def __init__(self, settings: Section, source: Source) -> None:
-        self.source = source
+    def __init__(self, settings: Section, folder: Path) -> None:
+        self.source = source = read_source(settings.section("source"), settings.count("seed"), folder)
+        self.digest = source.digest
         self.held_out = settings.count("held_out", 0)
         self.grids = [read_sweep(settings.section("sweep").allow(SWEEP_KEYS), source, self.held_out)]
         planes = settings.several("planes", [[0, k] for k in range(1, max(2, min(3, len(source.names))))])

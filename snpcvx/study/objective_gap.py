@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
@@ -11,7 +12,7 @@ from snpcvx.solvers import Problem, Solution, refine, relax, solve_exact, solve_
 from snpcvx.study.kind import SWEEP_KEYS, Cell, Row, read_sweep
 from snpcvx.study.report import COLOURS, finite, markdown_table, panels, tally
 from snpcvx.study.settings import Section
-from snpcvx.study.sources import Source
+from snpcvx.study.sources import read_source
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -47,10 +48,14 @@ are means over those with a solution."""
 class ObjectiveGap:
     """Relax and refine both branches: two rows a cell."""
 
-    keys: ClassVar[tuple[str, ...]] = ("held_out",)
+    keys: ClassVar[tuple[str, ...]] = (
+        "source",
+        "held_out",
+    )
 
-    def __init__(self, settings: Section, source: Source) -> None:
-        self.source = source
+    def __init__(self, settings: Section, folder: Path) -> None:
+        self.source = source = read_source(settings.section("source"), settings.count("seed"), folder)
+        self.digest = source.digest
         self.held_out = settings.count("held_out", 0)
         self.grids = [read_sweep(settings.section("sweep").allow(SWEEP_KEYS), source, self.held_out)]
 

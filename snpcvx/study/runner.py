@@ -15,20 +15,21 @@ from snpcvx._errors import SnpWarning, check_choice
 from snpcvx._files import PathLike, write_text
 from snpcvx._parallel import completed
 from snpcvx.study import store
+from snpcvx.study.accuracy import Accuracy
 from snpcvx.study.box_probability import BoxProbability
 from snpcvx.study.kind import Cell, Kind, Row, expand
 from snpcvx.study.marginals import Marginals
 from snpcvx.study.objective_gap import ObjectiveGap
 from snpcvx.study.report import csv_text, markdown_table, markdown_text
 from snpcvx.study.settings import Section, read_settings
-from snpcvx.study.sources import read_source
 
 KINDS: dict[str, type[Kind]] = {
     "objective_gap": ObjectiveGap,
     "marginals": Marginals,
     "box_probability": BoxProbability,
+    "accuracy": Accuracy,
 }
-_COMMON_KEYS = ("version", "kind", "title", "seed", "source", "sweep")
+_COMMON_KEYS = ("version", "kind", "title", "seed", "sweep")
 
 
 def run_study(
@@ -79,12 +80,11 @@ def run_study(
     title = top.text("title", name.replace("_", " ").capitalize())
     jobs = joblib.cpu_count() if jobs is None else as_count(jobs, "jobs", 1)
     home = Path.cwd() if isinstance(study, Mapping) else Path(os.path.abspath(study)).parent
-    source = read_source(top.section("source"), top.count("seed"), home)
-    kind = KINDS[name](top, source)
+    kind = KINDS[name](top, home)
     cells = expand(kind.grids)
 
     folder = None if output is None else Path(output).absolute()
-    done = {} if folder is None else store.claim(folder, settings, source.digest, cells)
+    done = {} if folder is None else store.claim(folder, settings, kind.digest, cells)
     pending = [cell for cell in cells if _failed(done.get(store.cell_key(cell)))]
     if pending:
         label = name if progress else None

@@ -23,8 +23,8 @@ from snpcvx.study.settings import Section
 from snpcvx.tables import read_samples
 
 SYSTEMS = [name for name in systems.__all__ if not name.startswith("from_")]
-_OUTPUT_NAMES = {"lorenz": ("x", "y", "z")}
-_MODEL_KEYS = ("parameters", "inputs", "sampler", "names")
+_OUTPUT_NAMES = {"lorenz": ("x", "y", "z"), "two_body": ("x", "y", "z", "vx", "vy", "vz")}
+_MODEL_KEYS = ("parameters", "inputs", "sampler", "names", "columns")
 _KEYS = {"system": _MODEL_KEYS, "function": _MODEL_KEYS, "file": ("columns",)}
 # Streams of random numbers that must never overlap.
 _FITTED, _HELD_OUT, _PROBE = range(3)
@@ -42,6 +42,7 @@ class Simulator:
     parameters: dict[str, Any]
     inputs: Any
     sampler: str
+    columns: list[int] | None = None
 
     def model(self) -> Any:
         if self.target in SYSTEMS:
@@ -65,12 +66,15 @@ class Simulator:
         if not hasattr(model, "trajectory"):
             return None
         start = [law.mean() for law in self.inputs] if isinstance(self.inputs, list) else self.inputs.mean
-        return model.trajectory(np.asarray(start), 600) if np.isfinite(start).all() else None
+        return self._chosen(model.trajectory(np.asarray(start), 600)) if np.isfinite(start).all() else None
 
     def _run(self, count: int, sampler: str, stream: list[int]) -> Matrix:
-        outputs = self._simulate(count, sampler, stream)
+        outputs = self._chosen(self._simulate(count, sampler, stream))
         # Counting would take a lost run for one outside the region.
         return as_finite(outputs, "The model's outputs", (count, len(self.names)))
+
+    def _chosen(self, outputs: Matrix) -> Matrix:
+        return outputs if self.columns is None else outputs[:, self.columns]
 
     def _simulate(self, count: int, sampler: str, stream: list[int]) -> Matrix:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
@@ -111,7 +115,7 @@ Source = Simulator | SampleFile
 
 def read_source(section: Section, seed: int, folder: Path) -> Source:
     """Build the source that a [source] table describes. Its files are looked for in `folder`."""
-    section.allow([*_KEYS, *_MODEL_KEYS, "columns"])
+    section.allow([*_KEYS, *_MODEL_KEYS])
     given = [key for key in _KEYS if key in section]
     if len(given) != 1:
         raise InputError(f"[{section.name}] needs exactly one of the keys 'system', 'function' and 'file'.")
@@ -166,7 +170,11 @@ def _read_model(section: Section, seed: int, folder: Path) -> Simulator:
     names = section.several("names", list(_OUTPUT_NAMES.get(target, [f"x{k}" for k in range(dim)])))
     if len(names) != dim or not all(isinstance(name, str) for name in names):
         raise InputError(f"{section.place('names')} must give one name in quotes to each of {dim} outputs.")
-    return replace(source, names=tuple(names))
+    source = replace(source, names=tuple(names))
+    if "columns" not in section:
+        return source
+    columns = find_columns(source, section.several("columns"), section.place("columns"))
+    return replace(source, names=tuple(names[k] for k in columns), columns=columns)
 
 
 def _read_parameters(section: Section, function: Callable[..., Any], *leading: Any) -> dict[str, Any]:
@@ -243,7 +251,7 @@ def _load_script(path: Path, code: bytes) -> types.ModuleType:
 def _find_function(target: str, folder: Path) -> Callable[..., Any]:
     name, _, attribute = target.partition(":")
     if not name or not attribute:
-        raise InputError(f"source.function must have the form 'module:function', not {target!r}.")
+        raise InputError(f"A source's function must have the form 'module:function', not {target!r}.")
     script = folder / f"{name}.py"
     sys.path.insert(0, str(folder))
     try:
@@ -252,7 +260,7 @@ def _find_function(target: str, folder: Path) -> Callable[..., Any]:
         )
     except Exception as error:
         raise InputError(
-            f"Cannot import {name!r} for source.function ({type(error).__name__}: {error}). "
+            f"Cannot import {name!r} for {target!r} ({type(error).__name__}: {error}). "
             "Put a working module beside the study file, or install it."
         ) from error
     finally:

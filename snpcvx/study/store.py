@@ -15,7 +15,7 @@ from snpcvx.study.kind import Cell, Row
 
 VERSION = 1
 SETTINGS, JOURNAL, RUNS, SUMMARY = "settings.json", "cells.jsonl", "runs.csv", "summary.md"
-_LIBRARIES = ("numpy", "scipy", "cvxpy", "clarabel", "pandas", "matplotlib")
+_LIBRARIES = ("numpy", "scipy", "cvxpy", "clarabel", "pandas", "matplotlib", "scikit-learn")
 _REMEDY = "Choose another output folder, or delete this one to start afresh."
 
 
@@ -23,9 +23,7 @@ def cell_key(cell: Cell) -> str:
     return json.dumps(cell, sort_keys=True)
 
 
-def claim(
-    folder: Path, settings: dict[str, Any], digest: str | None, cells: list[Cell]
-) -> dict[str, list[Row]]:
+def claim(folder: Path, settings: dict[str, Any], digest: Any, cells: list[Cell]) -> dict[str, list[Row]]:
     """Take a folder for a study, and return the rows already in it by cell. A refusal changes nothing."""
     here = _environment()
     record = {
@@ -38,7 +36,7 @@ def claim(
     done: dict[str, list[Row]] = {}
     if (folder / SETTINGS).exists():
         earlier = _read_record(folder / SETTINGS)
-        if changes := list(_differences(_identity(earlier), _identity(record))):
+        if changes := list(_differences(_identity(earlier), _identity(_known_cases(record, earlier)))):
             raise InputError(f"'{folder}' holds results of other settings: {'; '.join(changes)}. {_REMEDY}")
         done = _read_journal(folder)
         if dropped := sorted(done.keys() - set(map(cell_key, cells))):
@@ -112,6 +110,17 @@ def _identity(record: dict[str, Any]) -> dict[str, Any]:
     """Return all that a cell's rows depend on, its coordinates aside. So a sweep may grow."""
     study = {key: value for key, value in record["study"].items() if key not in ("title", "sweep")}
     return study | {"snpcvx": record["snpcvx"], "the content of the source": record["source_sha256"]}
+
+
+def _known_cases(record: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
+    """Leave out the cases that are new, since no earlier cell depends on them."""
+    if "cases" not in record["study"]:
+        return record
+    known = [name for name in record["study"]["cases"] if name in earlier["study"].get("cases", ())]
+    return record | {
+        "study": record["study"] | {"cases": {name: record["study"]["cases"][name] for name in known}},
+        "source_sha256": {name: record["source_sha256"][name] for name in known},
+    }
 
 
 def _differences(old: Any, new: Any, place: str = "") -> Iterator[str]:

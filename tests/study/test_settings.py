@@ -8,7 +8,6 @@ from snpcvx.study import run_study
 from snpcvx.study.kind import expand
 from snpcvx.study.runner import KINDS
 from snpcvx.study.settings import Section, read_settings
-from snpcvx.study.sources import read_source
 
 STUDIES = Path(__file__).parents[2] / "studies"
 
@@ -69,9 +68,10 @@ def test_dict_may_hold_arrays_and_ranges():
 
 
 @pytest.mark.parametrize(
-    ("name", "cells"), [("objective_gap", 27), ("lorenz_density", 1), ("box_probability", 80)]
+    ("name", "cells"),
+    [("objective_gap", 27), ("lorenz_density", 1), ("box_probability", 80), ("accuracy", 64)],
 )
-def test_papers_studies_are_valid(name, cells):
+def test_published_studies_are_valid(name, cells):
     top = Section(read_settings(STUDIES / f"{name}.toml"))
-    kind = KINDS[top.get("kind")](top, read_source(top.section("source"), 0, STUDIES))
+    kind = KINDS[top.get("kind")](top, STUDIES)
     assert len(expand(kind.grids)) == cells

@@ -63,3 +63,10 @@ def test_lost_runs_are_never_counted(tmp_path):
     model = source(tmp_path, function="model:f", inputs={"mean": [0], "sd": 1})
     with pytest.warns(SnpWarning), pytest.raises(InputError, match="finite"):
         model.draw(9, 0)
+
+
+def test_columns_choose_among_a_models_outputs(tmp_path):
+    table = {"system": "lorenz", "parameters": {"duration": 0.1}, "inputs": {"mean": [1, 1, 1], "sd": 1}}
+    whole, part = source(tmp_path, **table), source(tmp_path, columns=["z", 0], **table)
+    assert part.names == ("z", "x")
+    np.testing.assert_array_equal(part.draw(5, 0), whole.draw(5, 0)[:, [2, 0]])
