@@ -19,6 +19,10 @@ _MAX_PENDING = 1024
 _SECONDS_BETWEEN_LINES = 10.0
 
 
+def as_jobs(jobs: int) -> int:
+    return -1 if jobs == -1 else as_count(jobs, "jobs (or -1 for every core)", 1)
+
+
 def completed(
     function: Callable[[Task], Result],
     tasks: Iterable[Task],
@@ -41,8 +45,7 @@ def completed(
     progress : str, optional
         The label of a progress report on standard error.
     """
-    if jobs != -1:
-        jobs = as_count(jobs, "jobs (or -1 for every core)", 1)
+    jobs = as_jobs(jobs)
     todo = list(tasks)
     if executor is not None:
         results = _on_executor(function, todo, executor)
@@ -53,9 +56,9 @@ def completed(
     # Some BLAS limits hold for a whole process. Unless this thread sets one first, an executor's threads
     # lift each other's.
     shared_limit = nullcontext() if executor is None else blas_threads(1)
-    with shared_limit, closing(results), _reporting(progress, len(todo)) as advance:
+    with shared_limit, closing(results), reporting(progress, len(todo)) as advance:
         for result in results:
-            advance()
+            advance(1)
             yield result
 
 
@@ -110,10 +113,10 @@ def _die_with(parent: int) -> None:
 
 
 @contextmanager
-def _reporting(label: str | None, total: int) -> Iterator[Callable[[], None]]:
-    """Yield a function that counts one task: on a bar in a terminal, in occasional lines in a log."""
+def reporting(label: str | None, total: int) -> Iterator[Callable[[int], None]]:
+    """Yield a function that counts finished tasks: on a bar in a terminal, in occasional lines in a log."""
     if label is None or not total:
-        yield lambda: None
+        yield lambda count: None
         return
 
     from rich import progress
@@ -130,15 +133,15 @@ def _reporting(label: str | None, total: int) -> Iterator[Callable[[], None]]:
             redirect_stdout=False,
         ) as bar:
             task = bar.add_task(label, total=total)
-            yield lambda: bar.advance(task)
+            yield lambda count: bar.advance(task, count)
         return
 
     done = 0
     start = reported = time.monotonic()
 
-    def advance() -> None:
+    def advance(count: int) -> None:
         nonlocal done, reported
-        done += 1
+        done += count
         now = time.monotonic()
         if done == total or now - reported >= _SECONDS_BETWEEN_LINES:
             console.out(f"{label}: {done}/{total} in {now - start:.0f} s", highlight=False)

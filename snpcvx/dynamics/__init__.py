@@ -1,6 +1,7 @@
 """Dynamical systems as models, and runs of a model on random inputs."""
 
 from snpcvx.dynamics import systems
-from snpcvx.dynamics.simulation import Runs, simulate
+from snpcvx.dynamics.runs import Runs
+from snpcvx.dynamics.simulation import simulate
 
 __all__ = ["Runs", "simulate", "systems"]

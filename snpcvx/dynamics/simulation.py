@@ -1,42 +1,59 @@
 """Running a model on random inputs."""
 
 import warnings
-from collections.abc import Callable
-from dataclasses import dataclass
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Matrix, Seed, Vector, as_count, as_floats, as_generator, frozen
-from snpcvx._errors import InputError, SnpWarning
+from snpcvx._arrays import Seed, as_count, as_generator
+from snpcvx._errors import SnpWarning, check_choice
+from snpcvx._files import PathLike
 from snpcvx._limits import check_rows
-from snpcvx.dynamics.samplers import draw
-
-Model = Callable[[Matrix], ArrayLike]
-
-
-@dataclass(frozen=True, eq=False)
-class Runs:
-    """The runs of a model, one row each.
-
-    Attributes
-    ----------
-    inputs : ndarray, shape (n, inputs)
-    outputs : ndarray, shape (n, outputs)
-    weights : ndarray, shape (n,)
-        The probability that each run stands for; they sum to 1.
-    """
-
-    inputs: Matrix
-    outputs: Matrix
-    weights: Vector
-
-    def __len__(self) -> int:
-        return len(self.weights)
+from snpcvx.dynamics.evaluation import Evaluator, Model
+from snpcvx.dynamics.inputs import as_inputs
+from snpcvx.dynamics.runfile import RunFile
+from snpcvx.dynamics.runs import Runs
+from snpcvx.dynamics.samplers import SAMPLERS, draw
 
 
-def simulate(model: Model, inputs: Any, n: int, sampler: str = "random", *, rng: Seed = None) -> Runs:
+def resumable_generator(rng: Seed, store: PathLike | None, dim: int) -> np.random.Generator:
+    """Return the generator for `rng`. Without one, the store's own seed draws the stored inputs again."""
+    generator = as_generator(rng)
+    if store is None:
+        return generator
+    file = RunFile.open(store, dim, int(rng) if isinstance(rng, int | np.integer) else None)
+    return as_generator(file.seed) if rng is None else generator
+
+
+def warn_of_failures(runs: Runs) -> None:
+    """Tell the caller of a public function how many runs failed, and why the first did."""
+    if runs.failures:
+        first = runs.failures[0]
+        warnings.warn(
+            f"{len(runs.failures):,} of {len(runs):,} runs failed, first row {first.row} with input "
+            f"{list(first.input)} ({first.reason}). Their outputs are NaN and they widen every interval; "
+            "`failures` lists them.",
+            SnpWarning,
+            stacklevel=3,
+        )
+
+
+def simulate(
+    model: Model,
+    inputs: Any,
+    n: int,
+    sampler: str = "random",
+    *,
+    proposal: Any = None,
+    rng: Seed = None,
+    vectorized: bool = True,
+    jobs: int = 1,
+    executor: Executor | None = None,
+    progress: bool = False,
+    store: PathLike | None = None,
+    batch: int | None = None,
+) -> Runs:
     """Run a model on `n` draws of its inputs.
 
     Parameters
@@ -44,47 +61,56 @@ def simulate(model: Model, inputs: Any, n: int, sampler: str = "random", *, rng:
     model : callable
         From (n, inputs) to (n, outputs), or to (n,) for one output.
     inputs : distribution or list of distributions
-        A frozen `scipy.stats.multivariate_normal`, a `Density`, or a list of frozen univariate
-        distributions, which are independent. Uncertain parameters are more input columns.
+        A frozen `scipy.stats.multivariate_normal`, a univariate SciPy distribution, a `Density`, or a list
+        of these, which are independent. Uncertain parameters are more input columns.
     n : int
         The number of runs.
-    sampler : {"random"}
-        How the inputs are drawn.
+    sampler : {"random", "sobol", "lhs", "importance"}
+        How the inputs are drawn. Except with "lhs", a larger `n` starts with the same points.
+    proposal : distribution or list of distributions, optional
+        Where "importance" draws 70 % of its runs; by default, a widened `inputs`. The rest come from `inputs`,
+        which bounds the weights.
     rng : int or numpy.random.Generator, optional
+    vectorized : bool
+        If False, the model takes the (inputs,) of one run and returns a number or a vector.
+    jobs : int
+        The number of local processes; -1 uses every core.
+    executor : concurrent.futures.Executor, optional
+        Used instead of local processes, and left open.
+    progress : bool
+        Whether to report on standard error.
+    store : path, optional
+        A file that receives runs as they finish. Those that it holds already are not run again, unless they
+        raised an error. `Runs.load` reads it.
+    batch : int, optional
+        The most runs to hand to the model, or to a worker, at once.
 
     Returns
     -------
     Runs
-        Runs whose outputs are not finite are kept, and a warning counts them.
+        Runs that raise an error or return NaN or infinity are kept as NaN, and a warning counts them.
 
     Examples
     --------
     >>> from scipy.stats import norm
-    >>> simulate(lambda x: x.sum(axis=1), [norm(0, 1), norm(2, 3)], 100, rng=0).outputs.shape
-    (100, 1)
+    >>> simulate(lambda x: x.sum(axis=1), [norm(0, 1), norm(2, 3)], 100, "sobol", rng=0)
+    Runs(n=100, inputs=2, outputs=1)
     """
-    if not callable(model):
-        raise InputError(f"model must be a function from (n, inputs) to (n, outputs), not {model!r}.")
+    evaluator = Evaluator(
+        model,
+        vectorized=vectorized,
+        jobs=jobs,
+        executor=executor,
+        progress=progress,
+        store=store,
+        batch=batch,
+    )
     n = as_count(n, "n", 1)
     check_rows(n)
-    points, weights = draw(inputs, n, sampler, as_generator(rng))
-    outputs = _evaluate(model, points)
-    failed = np.flatnonzero(~np.isfinite(outputs).all(axis=1))
-    if failed.size:
-        warnings.warn(
-            f"{failed.size:,} of {n:,} runs gave NaN or infinity, first row {failed[0]} with input "
-            f"{points[failed[0]].tolist()}. They are kept in the outputs; check the model there.",
-            SnpWarning,
-            stacklevel=2,
-        )
-    return Runs(frozen(points), frozen(outputs), frozen(weights))
-
-
-def _evaluate(model: Model, points: Matrix) -> Matrix:
-    # Copies on both sides: a model may work in place, or return a buffer that it uses again.
-    outputs = as_floats(model(points.copy()), "The model's outputs").copy()
-    if outputs.ndim not in (1, 2) or len(outputs) != len(points) or not outputs.size:
-        raise InputError(
-            f"The model returned shape {outputs.shape} for {len(points):,} runs. Return one row a run."
-        )
-    return outputs.reshape(len(points), -1)
+    check_choice("sampler", sampler, SAMPLERS)
+    law = as_inputs(inputs)
+    points, ratios = draw(law, n, sampler, resumable_generator(rng, store, law.dim), proposal)
+    outputs = evaluator(points, ratios)
+    runs = Runs(points, outputs, ratios, evaluator.failures)
+    warn_of_failures(runs)
+    return runs
