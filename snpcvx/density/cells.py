@@ -17,6 +17,22 @@ from snpcvx.density.component import Component, has_full_row_rank, triangulate
 from snpcvx.density.regions import Box, Region, Round, Slabs
 
 
+def _vertices(normals: Matrix, bounds: Matrix, outer: Matrix) -> Matrix:
+    """Slice ``normals @ v <= bounds`` at each outer point; return the next coordinate of its vertices."""
+    level, n = outer.shape
+    inner = normals[:, level:]
+    meeting = np.array(list(combinations(np.flatnonzero(inner.any(axis=1)), inner.shape[1])))
+    meeting = meeting[np.abs(np.linalg.det(inner[meeting])) > 1e-18]
+    room = bounds - normals[:, :level] @ outer
+    result = np.empty((len(meeting), n))
+    for block in row_blocks(len(meeting), len(bounds) * n):
+        vertices = np.linalg.solve(inner[meeting[block]], room[meeting[block]])
+        # A vertex admitted wrongly only adds a panel, while one missed would cut off mass.
+        feasible = (inner @ vertices <= room + 1e-9 * (1 + np.abs(room))).all(axis=1)
+        result[block] = np.where(feasible, vertices[:, 0], np.nan)
+    return result.T
+
+
 @dataclass(frozen=True, eq=False)
 class FlatCell:
     """The set ``lower <= matrix @ v <= upper``, with rows of length 1, within ``|u_j| <= reach``."""
@@ -64,19 +80,36 @@ class FlatCell:
 
     def breaks(self, outer: Matrix) -> Matrix:
         """Return, for each outer point, the next coordinate of the slice's vertices, padded with NaN."""
-        level, n = outer.shape
         normals, bounds = self._faces
-        inner = normals[:, level:]
-        meeting = np.array(list(combinations(np.flatnonzero(inner.any(axis=1)), inner.shape[1])))
-        meeting = meeting[np.abs(np.linalg.det(inner[meeting])) > 1e-18]
-        room = bounds[:, None] - normals[:, :level] @ outer
-        result = np.empty((len(meeting), n))
-        for block in row_blocks(len(meeting), len(bounds) * n):
-            vertices = np.linalg.solve(inner[meeting[block]], room[meeting[block]])
-            # A vertex admitted wrongly only adds a panel, while one missed would cut off mass.
-            feasible = (inner @ vertices <= room + 1e-9 * (1 + np.abs(room))).all(axis=1)
-            result[block] = np.where(feasible, vertices[:, 0], np.nan)
-        return result.T
+        return _vertices(normals, bounds[:, None], outer)
+
+
+@dataclass(frozen=True, eq=False)
+class BoxBatch:
+    """The sets ``lower <= triangle @ u <= upper``, one a column of the limits, within ``|u_j| <= reach``."""
+
+    triangle: Matrix
+    lower: Matrix
+    upper: Matrix
+    reach: float
+
+    curved = False
+
+    def take(self, columns: Indices) -> "BoxBatch":
+        return BoxBatch(self.triangle, self.lower[:, columns], self.upper[:, columns], self.reach)
+
+    def limits(self, outer: Matrix) -> tuple[Vector, Vector]:
+        level = len(outer)
+        shift, slope = self.triangle[level, :level] @ outer, self.triangle[level, level]
+        return (self.lower[level] - shift) / slope, (self.upper[level] - shift) / slope
+
+    def breaks(self, outer: Matrix) -> Matrix:
+        cube = np.eye(len(self.triangle))
+        normals = np.vstack([self.triangle, -self.triangle, cube, -cube])
+        bounds = np.vstack([self.upper, -self.lower, np.full((2 * len(cube), outer.shape[1]), self.reach)])
+        far = 2 * self.reach * np.abs(normals).sum(axis=1, keepdims=True)
+        cuts = (bounds < far).any(axis=1)
+        return _vertices(normals[cuts], np.minimum(bounds, far)[cuts], outer)
 
 
 @dataclass(frozen=True, eq=False)

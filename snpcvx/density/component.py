@@ -6,11 +6,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Matrix, Vector, as_finite, frozen
+from snpcvx._arrays import Matrix, Vector, as_count, as_finite, as_floats, frozen
 from snpcvx._errors import InputError
-from snpcvx._limits import check_dim
+from snpcvx._limits import check_dim, check_series
 from snpcvx.hermite.basis import evaluate
 from snpcvx.hermite.frames import compress, integrate_out, lowered, rotate, substitute, times_linear
+from snpcvx.hermite.indices import count, factorials, positions
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -33,6 +34,29 @@ def as_frame(mean: ArrayLike | None, scale: ArrayLike | None, dim: int) -> tuple
             "The frame's scale is singular. Give a square root of a positive definite covariance."
         )
     return centre, factor
+
+
+def as_series(indices: ArrayLike, theta: ArrayLike) -> tuple[int, int, Matrix]:
+    """Check the paper's coefficients; return the dimension, the order and the orthonormal series."""
+    given = as_floats(indices, "The indices")
+    table = as_finite(given[:, None] if given.ndim == 1 else given, "The indices", (None, None))
+    coefficients = as_finite(theta, "theta, one entry a row of the indices,", (len(table),))
+    dim, degrees = as_count(table.shape[1], "The dimension", 1), table.sum(axis=1)
+    if (
+        (table < 0).any()
+        or (table % 1).any()
+        or not degrees.all()
+        or len(np.unique(table, axis=0)) < len(table)
+    ):
+        raise InputError(
+            "The indices must be distinct rows of whole numbers, none negative and no row all 0."
+        )
+    order = int(degrees.max(initial=0))
+    check_series(dim, order)
+    rows = table.astype(np.intp)
+    series = np.eye(count(dim, order), 1)
+    series[positions(rows), 0] = coefficients * np.sqrt(factorials(rows))
+    return dim, order, series
 
 
 def triangulate(matrix: Matrix) -> tuple[Matrix, Matrix]:

@@ -19,20 +19,26 @@ from snpcvx._arrays import (
     as_floats,
     as_generator,
     frozen,
-    gram_factor,
     row_blocks,
 )
 from snpcvx._errors import InputError
 from snpcvx._files import PathLike
-from snpcvx._limits import check_rows, check_series
+from snpcvx._limits import check_rows
 from snpcvx.density import probability as integrals
-from snpcvx.density.component import Component, as_frame, has_full_row_rank, inverse_scale, triangulate
+from snpcvx.density.component import (
+    Component,
+    as_frame,
+    as_series,
+    has_full_row_rank,
+    inverse_scale,
+)
 from snpcvx.density.levels import enclosing_levels
+from snpcvx.density.moments import mean_and_root
 from snpcvx.density.quantiles import draw, line_mass, lower_quantiles
-from snpcvx.density.regions import Box, Region, check_region
-from snpcvx.density.samples import Names, as_names, as_points, dimension
+from snpcvx.density.regions import Region, check_region
+from snpcvx.density.samples import Names, as_boxes, as_names, as_points, dimension
 from snpcvx.density.storage import read_model, write_model
-from snpcvx.hermite.indices import count, factorials, positions
+from snpcvx.hermite.indices import count
 
 Dimension = int | str
 
@@ -46,6 +52,7 @@ class Density:
 
     Examples
     --------
+    >>> from snpcvx import Box
     >>> p = Density.from_coefficients([[2]], [0.5], mean=[1.0], scale=[[2.0]])
     >>> round(p.probability(Box([1.0], [None])), 6)
     0.5
@@ -68,24 +75,7 @@ class Density:
 
         `indices` is ``(M, d)``: the multi-index of each entry of `theta`, in any order.
         """
-        given = as_floats(indices, "The indices")
-        table = as_finite(given[:, None] if given.ndim == 1 else given, "The indices", (None, None))
-        coefficients = as_finite(theta, "theta, one entry a row of the indices,", (len(table),))
-        dim, degrees = as_count(table.shape[1], "The dimension", 1), table.sum(axis=1)
-        if (
-            (table < 0).any()
-            or (table % 1).any()
-            or not degrees.all()
-            or len(np.unique(table, axis=0)) < len(table)
-        ):
-            raise InputError(
-                "The indices must be distinct rows of whole numbers, none negative and no row all 0."
-            )
-        order = int(degrees.max(initial=0))
-        check_series(dim, order)
-        rows = table.astype(np.intp)
-        series = np.eye(count(dim, order), 1)
-        series[positions(rows), 0] = coefficients * np.sqrt(factorials(rows))
+        dim, order, series = as_series(indices, theta)
         return mix(
             [1.0], [Component.normalised(*as_frame(mean, scale, dim), order, series)], as_names(names, dim)
         )
@@ -123,15 +113,7 @@ class Density:
     @cached_property
     def _moments(self) -> tuple[Vector, Matrix]:
         """The mean, and a lower triangular square root of the covariance."""
-        origin = self._components[0].mean
-        means = np.array([c.mean - origin + c.scale @ c.whitened_moments[0] for c in self._components])
-        mean = self._weights @ means
-        roots = [
-            np.sqrt(weight)
-            * np.column_stack([c.scale @ np.linalg.cholesky(c.whitened_moments[1]), centre - mean])
-            for weight, c, centre in zip(self._weights, self._components, means, strict=True)
-        ]
-        return frozen(origin + mean), triangulate(gram_factor(np.hstack(roots).T).T)[0]
+        return mean_and_root(self._weights, self._components)
 
     @property
     def mean(self) -> Vector:
@@ -176,26 +158,13 @@ class Density:
 
     def cdf(self, x: ArrayLike, lower_limit: ArrayLike | None = None) -> Array:
         """Return the mass of the box from `lower_limit`, by default minus infinity, up to each point."""
-        upper, shape = as_points(x, self.dim, self.names)
-        lower = np.full_like(upper, -np.inf)
-        if lower_limit is not None:
-            lower, lower_shape = as_points(lower_limit, self.dim, self.names)
-            if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
-                raise InputError(
-                    f"There are {len(upper)} points and {len(lower)} lower limits. Give one, or one each."
-                )
-            shape = lower_shape if len(upper) == 1 and len(lower) != 1 else shape
-            lower, upper = np.broadcast_arrays(lower, upper)
-        if (bad := np.flatnonzero((lower > upper).any(axis=1))).size:
-            raise InputError(f"At point {bad[0]} a lower limit is above the upper one. Swap them.")
+        lower, upper, shape = as_boxes(lower_limit, x, self.dim, self.names)
         result = np.full(len(upper), np.nan)
         known = ~np.isnan(np.hstack([lower, upper])).any(axis=1)
         if self.dim == 1:
             result[known] = line_mass(self._weights, self._components, lower[known, 0], upper[known, 0])
         else:
-            result[known] = [
-                self.probability(Box(*ends)) for ends in zip(lower[known], upper[known], strict=True)
-            ]
+            result[known] = integrals.box_masses(self._weights, self._components, lower[known], upper[known])
         return result.reshape(shape)[()]
 
     @overload
@@ -207,9 +176,10 @@ class Density:
 
         A region that constrains up to three directions is integrated to about ten digits. Above that,
         quasi-Monte Carlo with fixed scrambles is used; `return_error` adds its standard error, else 0.
+        Without it, an error above 5 % of the value gives an `SnpWarning`.
         """
-        check_region(region, self.dim)
-        answer = integrals.probability(self._weights, self._components, region)
+        check_region(region, self.dim, self.names)
+        answer = integrals.probability(self._weights, self._components, region, warn=not return_error)
         return answer if return_error else answer[0]
 
     @overload
@@ -222,8 +192,8 @@ class Density:
         self, region: Region, *, return_error: bool = False
     ) -> Vector | tuple[Vector, Vector]:
         """Return the derivative of ``P(x + shift in region)`` at ``shift = 0``."""
-        check_region(region, self.dim)
-        answer = integrals.gradient(self._weights, self._components, region)
+        check_region(region, self.dim, self.names)
+        answer = integrals.gradient(self._weights, self._components, region, warn=not return_error)
         return answer if return_error else answer[0]
 
     def enclosing_level(self, mass: ArrayLike, *, return_error: bool = False) -> Any:

@@ -7,7 +7,7 @@ from scipy import special
 
 from snpcvx._arrays import Matrix, Vector
 from snpcvx.density.component import Component
-from snpcvx.density.probability import SCRAMBLES, sobol_points
+from snpcvx.density.qmc import SCRAMBLES, sobol_points
 from snpcvx.density.quantiles import line_mass
 from snpcvx.hermite.indices import multi_indices
 

@@ -4,142 +4,76 @@ The innermost coordinate is integrated in closed form; the others by nested quad
 quasi-Monte Carlo if there are more than two of them.
 """
 
-from collections.abc import Iterator, Sequence
-from functools import lru_cache
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy import special
 
-from snpcvx._arrays import Array, Indices, Matrix, Vector, frozen, row_blocks
-from snpcvx.density.cells import Cell, FlatCell, cell_of, panels
-from snpcvx.density.component import Component
-from snpcvx.density.quadrature import integrate
-from snpcvx.density.regions import Complement, Region
-from snpcvx.hermite.basis import basis
-from snpcvx.hermite.frames import integrate_out, lowered, times_linear
-from snpcvx.hermite.indices import multi_indices, split
-from snpcvx.hermite.integrals import REACH, interval_mass, interval_matrix, normal_mass
+from snpcvx._arrays import Matrix, Vector, row_blocks
+from snpcvx._errors import SnpWarning
+from snpcvx.density.cells import BoxBatch, Cell, FlatCell, RoundCell, cell_of
+from snpcvx.density.component import Component, triangulate
+from snpcvx.density.integrand import Integrand
+from snpcvx.density.proposals import faces_of
+from snpcvx.density.qmc import SCRAMBLES, Sampler, combined
+from snpcvx.density.regions import Box, Complement, Polytope, Region
+from snpcvx.hermite.frames import lowered, times_linear
+from snpcvx.hermite.integrals import REACH
 
-SCRAMBLES = 8
-
-
-@lru_cache(maxsize=4)
-def sobol_points(dim: int, power: int) -> Array:
-    """Return ``(SCRAMBLES, dim, 2**power)`` uniform points, the same at every call."""
-    from scipy.stats import qmc
-
-    sets = [qmc.Sobol(dim, rng=seed).random_base2(power).T for seed in range(SCRAMBLES)]
-    return frozen(np.array(sets) + 2.0**-31)
+_FIRST_FLOOR = 1e-14
+_DOUBTFUL = 0.05
+_THIN = 0.05
 
 
-def _phi(u: Array) -> Array:
-    return np.exp(-u * u / 2) / np.sqrt(2 * np.pi)
+class _Total:
+    """A sum of linear images of integrals. Those that need sampling wait, so that they can share the points."""
+
+    def __init__(self, size: int) -> None:
+        self.exact = np.zeros((size, 1))
+        self.sampled: list[Callable[[int], Matrix]] = []
+
+    def add_sampled(self, matrix: Matrix, estimates: Callable[[int], Matrix]) -> None:
+        self.sampled.append(lambda power: matrix @ estimates(power))
+
+    def add(self, matrix: Matrix, integrand: Integrand, cell: Cell, outside: bool, floor: float) -> None:
+        if isinstance(cell, FlatCell) and integrand.dim > 1 and cell.aligned:
+            self.exact += matrix @ integrand.factorised(cell, outside)[:, None]
+        elif cell.suits_quadrature:
+            self.exact += matrix @ integrand.nested(cell, np.empty((0, 1)), outside, np.array([floor]))
+        else:
+            self.add_sampled(matrix, Sampler(integrand, cell, outside).masses)
+
+    def add_mass(
+        self, matrix: Matrix, component: Component, cell: Cell | bool, outside: bool, floor: float
+    ) -> None:
+        if isinstance(cell, bool):
+            self.exact += matrix * (cell != outside)
+        else:
+            series = component.along(cell.rotation, len(cell.anchor))
+            self.add(matrix, Integrand(cell.anchor, component.order, [series]), cell, outside, floor)
+
+    def estimates(self) -> Matrix:
+        """Return one column a scramble, or a single one if nothing was sampled."""
+        return self.exact + combined(self.sampled) if self.sampled else self.exact
 
 
-class _Integrand:
-    """Several sums of squares over one cell, each marginalised to every level of the nested integral."""
+def _standard_error(estimates: Matrix) -> Vector:
+    if estimates.shape[1] == 1:
+        return np.zeros(len(estimates))
+    # The squares of a far tail's estimates would underflow.
+    deviations = estimates - estimates.mean(axis=1, keepdims=True)
+    return np.hypot.reduce(deviations, axis=1) / np.sqrt(SCRAMBLES * (SCRAMBLES - 1))
 
-    def __init__(self, cell: Cell, order: int, sums: Sequence[Matrix]) -> None:
-        self.cell, self.order, self.sums = cell, order, sums
-        self.dim = len(cell.anchor)
-        self._grids: dict[int, Array] = {}
 
-    def _grid(self, level: int) -> Array:
-        if level not in self._grids:
-            parts = [integrate_out(series, self.dim, self.order, level + 1) for series in self.sums]
-            squares = max(part.shape[1] for part in parts)
-            stacked = np.zeros((len(parts[0]), len(parts), squares))
-            for group, part in enumerate(parts):
-                stacked[:, group, : part.shape[1]] = part
-            self._grids[level] = np.moveaxis(split(stacked, level + 1, self.order, level), 0, -1).copy()
-        return self._grids[level]
-
-    def line(self, outer: Matrix, low: Vector, high: Vector, outside: bool) -> Matrix:
-        """Integrate over the next coordinate, between its limits or beyond them, and over all later ones."""
-        level, n = outer.shape
-        grid, anchor = self._grid(level), self.cell.anchor
-        u = np.clip(outer + anchor[:level, None], -REACH, REACH)
-        result = np.empty((len(self.sums), n))
-        for block in row_blocks(n, grid[..., 0].size + grid.shape[-1], 1 << 17):
-            series = np.tensordot(grid, basis(u[:, block], self.order), axes=1)
-            lower, upper = low[block] + anchor[level], high[block] + anchor[level]
-            if outside:
-                far = np.full(len(lower), np.inf)
-                result[:, block] = interval_mass(series, -far, lower) + interval_mass(series, upper, far)
-            else:
-                result[:, block] = interval_mass(series, lower, upper, high[block] - low[block])
-        return result
-
-    def nested(self, outer: Matrix, outside: bool, floor: float) -> Matrix:
-        """Integrate over all remaining coordinates, for each column of `outer`."""
-        level, n = outer.shape
-        if level == self.dim - 1:
-            return self.line(outer, *self.cell.limits(outer), outside)
-        breaks = self.cell.breaks(outer)
-        low, high = self.cell.limits(outer)
-        breaks = np.clip(breaks, low[:, None], high[:, None])
-
-        def inner(owner: Indices, v: Vector) -> Matrix:
-            weight = _phi(v + self.cell.anchor[level])
-            return self.nested(np.vstack([outer[:, owner], v]), outside, floor) * weight
-
-        result = integrate(inner, *panels(breaks), (len(self.sums), n), floor=floor, curved=self.cell.curved)
-        if outside:
-            low, high = (np.nan_to_num(end.reduce(breaks, axis=1)) for end in (np.fmin, np.fmax))
-            result += self.line(outer, low, high, outside=True)
-        return result
-
-    def sampled(self, uniform: Matrix, spread: Vector, outside: bool) -> Vector:
-        """Draw each outer coordinate from a normal law of deviation `spread`, cut to its limits."""
-        n = uniform.shape[1]
-        outer, weight, escaped = np.empty((0, n)), np.ones(n), np.zeros(len(self.sums))
-        for level in range(self.dim - 1):
-            low, high = self.cell.limits(outer)
-            escaped += self.line(outer, low, high, outside=True) @ weight
-            anchor, sigma = self.cell.anchor[level], spread[level]
-            lower, upper = (low + anchor) / sigma, (high + anchor) / sigma
-            sign, mass = np.where(lower > 0, -1.0, 1.0), normal_mass(lower, upper)
-            quantile = special.ndtr(sign * lower) + sign * uniform[level] * mass
-            t = sign * special.ndtri(np.clip(quantile, 1e-300, 1 - 1e-16))
-            weight = weight * mass * sigma * np.exp(t * t * (1 - sigma * sigma) / 2)
-            outer = np.vstack([outer, np.clip(t * sigma - anchor, low, high)])
-        low, high = self.cell.limits(outer)
-        escaped += self.line(outer, low, high, outside=True) @ weight
-        held = self.line(outer, low, high, outside=False) @ weight
-        # Both estimates are relatively accurate when small, and their sum is known.
-        totals = np.array([np.square(series).sum() for series in self.sums])
-        return totals * (escaped if outside else held) / np.maximum(held + escaped, 1e-300)
-
-    def factorised(self, cell: FlatCell, outside: bool) -> Vector:
-        """Apply the paper's formula, a product of one-dimensional integrals, to a box in whitened space."""
-        indices = multi_indices(self.dim, self.order)
-        lower, upper, far = cell.lower + cell.anchor, cell.upper + cell.anchor, np.full(self.dim, np.inf)
-        within = interval_matrix(lower, upper, self.order, cell.upper - cell.lower)
-        beyond = interval_matrix(-far, lower, self.order, far) + interval_matrix(upper, far, self.order, far)
-        result = np.zeros(len(self.sums))
-        for block in row_blocks(len(indices), len(indices)):
-            held, escaped = np.ones((1, 1)), np.zeros((1, 1))
-            for axis, entries in enumerate(indices.T):
-                pairs = np.ix_(entries[block], entries)
-                if outside:
-                    escaped = escaped * np.equal(*pairs) + held * beyond[axis][pairs]
-                held = held * within[axis][pairs]
-            result += [
-                np.vdot(series[block], (escaped if outside else held) @ series) for series in self.sums
-            ]
-        return np.maximum(result, 0.0)
-
-    def mass(self, outside: bool, floor: float) -> Matrix:
-        """Return the ``(g, SCRAMBLES)`` estimates, or ``(g, 1)`` values where no sampling is needed."""
-        if isinstance(self.cell, FlatCell) and self.dim > 1 and self.cell.aligned:
-            return self.factorised(self.cell, outside)[:, None]
-        if self.cell.suits_quadrature:
-            return self.nested(np.empty((0, 1)), outside, floor)
-        squares = sum(np.square(series).sum(axis=1) for series in self.sums)
-        spread = np.sqrt(1 + 2 * squares @ multi_indices(self.dim, self.order) / np.sum(squares))
-        return np.array(
-            [self.sampled(points, spread, outside) for points in sobol_points(self.dim - 1, 12)]
-        ).T
+def _warn(what: str, error: float, size: float) -> None:
+    if error > _DOUBTFUL * size:
+        warnings.warn(
+            f"The {what} was sampled, and its standard error of {error:.2g} is large beside its size of "
+            f"{size:.2g}. Pass return_error=True to get the error with it, or constrain fewer directions.",
+            SnpWarning,
+            stacklevel=4,
+        )
 
 
 def _reach(order: int, dim: int, floor: float) -> float:
@@ -167,35 +101,106 @@ def _cells(
 
 def _probability(weights: Vector, components: Sequence[Component], region: Region, floor: float) -> Vector:
     region, outside = _split_complement(region)
-    total = np.zeros(1)
+    total = _Total(1)
     for weight, component, cell, allowed in _cells(weights, components, region, floor):
-        if isinstance(cell, bool):
-            total = total + weight * (cell != outside)
-        else:
-            series = component.along(cell.rotation, len(cell.anchor))
-            total = total + weight * _Integrand(cell, component.order, [series]).mass(outside, allowed)[0]
-    return total
+        total.add_mass(np.array([[weight]]), component, cell, outside, allowed)
+    return total.estimates()[0]
 
 
 def _floor(weights: Vector, components: Sequence[Component], region: Region) -> tuple[float, Vector]:
     """Find an absolute tolerance far below the probability, and the probability to that tolerance."""
-    floor = 1e-14
+    floor = _FIRST_FLOOR
     while True:
         estimates = _probability(weights, components, region, floor)
         value = float(estimates.mean())
-        if value >= 1e10 * floor or floor <= 1e-300:
+        if value >= (1e10 if len(estimates) == 1 else 1e6) * floor or floor <= 1e-300:
             return floor, estimates
         floor = max(value * 1e-12 if value else floor**3, 1e-300)
 
 
-def probability(weights: Vector, components: Sequence[Component], region: Region) -> tuple[float, float]:
+def probability(
+    weights: Vector, components: Sequence[Component], region: Region, *, warn: bool
+) -> tuple[float, float]:
     """Return the mass of a region, and its standard error: 0 unless quasi-Monte Carlo was used."""
     _, estimates = _floor(weights, components, region)
-    error = estimates.std(ddof=1) / np.sqrt(SCRAMBLES) if len(estimates) > 1 else 0.0
-    return min(float(estimates.mean()), 1.0), float(error)
+    value, error = float(np.clip(estimates.mean(), 0, 1)), float(_standard_error(estimates[None])[0])
+    if warn:
+        _warn("probability", error, value)
+    return value, error
 
 
-def gradient(weights: Vector, components: Sequence[Component], region: Region) -> tuple[Vector, Vector]:
+def _batch_masses(component: Component, lower: Matrix, upper: Matrix, floor: float) -> Vector:
+    """Return one component's mass in each box, rotating its series once for all of them."""
+    dim, reach = component.dim, _reach(component.order, component.dim, floor)
+    length = np.hypot.reduce(component.scale, axis=1)
+    with np.errstate(over="ignore"):
+        below, above = (((ends - component.mean) / length).T for ends in (lower, upper))
+    meets = ((below < reach) & (above > -reach)).all(axis=0)
+    below, above = np.where(below > -reach, below, -np.inf), np.where(above < reach, above, np.inf)
+    constrained = np.isfinite(below) | np.isfinite(above)
+    patterns = np.where(meets, 2 ** np.arange(dim) @ constrained, -1)
+    result = (patterns == 0).astype(float)
+    for pattern in np.unique(patterns[patterns > 0]):
+        boxes = np.flatnonzero(patterns == pattern)
+        axes = np.flatnonzero(constrained[:, boxes[0]])
+        triangle, rotation = triangulate(component.scale[axes] / length[axes, None])
+        integrand = Integrand(np.zeros(len(axes)), component.order, [component.along(rotation, len(axes))])
+        batch = BoxBatch(triangle, below[axes], above[axes], reach)
+        for block in row_blocks(len(boxes), 100 ** (len(axes) - 1), 1 << 16):
+            n = len(chosen := boxes[block])
+            result[chosen] = integrand.nested(batch.take(chosen), np.empty((0, n)), False, np.full(n, floor))[
+                0
+            ]
+    return result
+
+
+def box_masses(weights: Vector, components: Sequence[Component], lower: Matrix, upper: Matrix) -> Vector:
+    """Return the mass of each box, given one a row."""
+    result, pending = np.zeros(len(lower)), np.ones(len(lower), dtype=bool)
+    if lower.shape[1] <= 3:
+        # A thin box needs an anchor of its own to keep its digits, and a far one a floor of its own.
+        widest = np.max([np.hypot.reduce(component.scale, axis=1) for component in components], axis=0)
+        rows = np.flatnonzero((upper > lower + 1e-3 * widest).all(axis=1))
+        for floor in (_FIRST_FLOOR, 1e-24):
+            if len(rows) < 2:
+                break
+            result[rows] = sum(
+                weight * _batch_masses(component, lower[rows], upper[rows], floor / weight)
+                for weight, component in zip(weights, components, strict=True)
+                if weight > floor
+            )
+            pending[rows] = result[rows] < 1e10 * floor
+            rows = rows[pending[rows]]
+    for row in np.flatnonzero(pending):
+        result[row] = probability(weights, components, Box(lower[row], upper[row]), warn=True)[0]
+    return np.minimum(result, 1.0)
+
+
+def _add_fluxes(
+    total: _Total, matrix: Matrix, order: int, series: Matrix, cell: FlatCell, floor: float
+) -> None:
+    """Add the gradient of a polytope's mass, as the sum of each face's inward normal times the density on it."""
+    normals, bounds = faces_of(cell)
+    bounds, rank = bounds + normals @ cell.anchor, np.arange(len(bounds))
+    for face, (normal, bound) in enumerate(zip(normals, bounds, strict=True)):
+        rotation = triangulate(normal[None])[1]
+        turned = normals @ rotation
+        room, crossing = bounds - turned[:, 0] * bound, np.abs(turned[:, 1:]).max(axis=1) > 1e-13
+        # A parallel face may hide this one; of two that coincide, the first counts.
+        hidden = np.where((turned[:, 0] > 0) & (rank < face), room < 1e-13, room < -1e-13) & (rank != face)
+        log_density, law = Component(np.zeros(len(normal)), rotation.T, order, series).given(
+            [0], bounds[[face]]
+        )
+        if law is None or hidden[~crossing].any() or (density := float(np.exp(log_density))) <= floor:
+            continue
+        rest = Polytope(turned[crossing, 1:], room[crossing])
+        on_face = cell_of(law, rest, _reach(order, law.dim, floor / density))
+        total.add_mass(-density * matrix @ normal[:, None], law, on_face, False, floor / density)
+
+
+def gradient(
+    weights: Vector, components: Sequence[Component], region: Region, *, warn: bool
+) -> tuple[Vector, Vector]:
     """Return the derivative of the mass with respect to a shift of the density, and its standard error.
 
     Along a whitened axis, ``-d(phi P^2) = phi P E`` with ``E = z P - 2 dP``, and ``4 P E`` is a difference
@@ -206,14 +211,26 @@ def gradient(weights: Vector, components: Sequence[Component], region: Region) -
     sign = -1.0 if estimates.mean() > 0.5 else 1.0
     if sign < 0:
         region = ~region
-        floor, _ = _floor(weights, components, region)
+        floor, estimates = _floor(weights, components, region)
     region, outside = _split_complement(region)
-    total = np.zeros((region.dim, 1))
+    total = _Total(region.dim)
     for weight, component, cell, allowed in _cells(weights, components, region, floor / 100):
         if isinstance(cell, bool):
             continue
         k, order = len(cell.anchor), component.order
         series = component.along(cell.rotation, k)
+        to_user = weight * component.inverse.T @ cell.rotation[:, :k]
+        if isinstance(cell, RoundCell) and not cell.suits_quadrature:
+            total.add_sampled(to_user, Sampler(Integrand(cell.anchor, order, [series]), cell, outside).slopes)
+            continue
+        if (
+            isinstance(cell, FlatCell)
+            and not cell.suits_quadrature
+            and np.linalg.norm(cell.matrix, -2) < _THIN
+        ):
+            # Along a thin direction the derivative lives in slivers at the faces, which no sample would hit.
+            _add_fluxes(total, -to_user if outside else to_user, order, series, cell, allowed)
+            continue
         sums = []
         for axis, derivative in zip(np.eye(k), lowered(series, k, order), strict=True):
             score = times_linear(series, order, axis[:, None], np.zeros(1))
@@ -221,7 +238,12 @@ def gradient(weights: Vector, components: Sequence[Component], region: Region) -
             padded[: len(series)] = series
             score[: len(series)] -= 2 * derivative
             sums += [padded + score, padded - score]
-        masses = _Integrand(cell, order + 1, sums).mass(outside, allowed)
-        total = total + weight * component.inverse.T @ cell.rotation[:, :k] @ (masses[::2] - masses[1::2]) / 4
-    error = total.std(axis=1, ddof=1) / np.sqrt(SCRAMBLES) if total.shape[1] > 1 else np.zeros(region.dim)
-    return sign * total.mean(axis=1), error
+        differences = np.kron(to_user, [0.25, -0.25])
+        total.add(differences, Integrand(cell.anchor, order + 1, sums), cell, outside, allowed)
+    slopes = total.estimates()
+    value, error = sign * slopes.mean(axis=1), _standard_error(slopes)
+    if warn:
+        # A gradient that vanishes by symmetry is judged against the mass over the density's width.
+        width = weights @ [np.abs(component.scale).max() for component in components]
+        _warn("gradient", error.max(), max(np.abs(value).max(), estimates.mean() / width))
+    return value, error

@@ -38,12 +38,12 @@ def integrate(
     end: Vector,
     shape: tuple[int, int],
     *,
-    floor: float,
+    floor: Vector,
     curved: bool,
 ) -> Matrix:
     """Return ``(g, n)`` integrals, each summed over the panels that it owns.
 
-    ``function(owner, x)`` gives g non-negative values a point. Errors below `floor` are ignored. With
+    ``function(owner, x)`` gives g non-negative values a point. Errors below an owner's `floor` are ignored. With
     `curved`, a change of variable removes square-root singularities at the ends of the panels.
     """
     total = np.zeros(shape)
@@ -61,7 +61,7 @@ def integrate(
         parts, errors = values @ _WEIGHTS, np.abs(values @ _ERROR_WEIGHTS).sum(axis=0)
         size = total.sum(axis=0) + np.bincount(owner, parts.sum(axis=0), shape[1])
         # The difference is the Gauss rule's error; the Kronrod value that is kept has about its square.
-        again = errors > _TOLERANCE * size[owner] + floor
+        again = errors > _TOLERANCE * size[owner] + floor[owner]
         if not rounds_left or again.sum() > 256 * shape[1]:
             again[:] = False
         np.add.at(total.T, owner[~again], parts.T[~again])

@@ -49,7 +49,7 @@ def _invert(
         following = np.where(newton, x - step, (lower + upper) / 2)
         done = (np.abs(excess) < np.where(newton, 1e-10, 1e-14)) | (following == x)
         result[rows] = np.where(done & ~newton, x, following)
-        previous = np.where(newton, 1.5 * np.abs(step), np.inf)
+        previous = 1.5 * np.where(newton, np.abs(step), np.inf)
         rows, x, lower, upper, previous = (a[~done] for a in (rows, following, lower, upper, previous))
         if not rows.size:
             break

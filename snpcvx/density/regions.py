@@ -11,11 +11,13 @@ from numpy.typing import ArrayLike
 from snpcvx._arrays import Mask, Matrix, Vector, as_finite, as_floats, cholesky_factor, frozen
 from snpcvx._errors import InputError
 from snpcvx.density.component import inverse_scale
-from snpcvx.density.samples import as_points
+from snpcvx.density.samples import Names, as_points, coordinate_labels
 
 
 class Region(ABC):
     """A set of points. ``~region`` is its complement."""
+
+    _labels: Names = None
 
     @property
     @abstractmethod
@@ -31,7 +33,7 @@ class Region(ABC):
 
     def contains(self, x: ArrayLike) -> Mask:
         """Return one bool a point. A point with a NaN lies neither in a region nor in its complement."""
-        points, shape = as_points(x, self.dim)
+        points, shape = as_points(x, self.dim, self._labels)
         with np.errstate(invalid="ignore", over="ignore"):
             inside = self._contains(points) & ~np.isnan(points).any(axis=1)
         return inside.reshape(shape)[()]
@@ -43,6 +45,16 @@ class Region(ABC):
         for name, value in values.items():
             object.__setattr__(self, name, value)
 
+    def _keep_labels(self, *arguments: Any) -> None:
+        """Remember the coordinates' pandas labels, so that they are never paired by position in silence."""
+        found = list(dict.fromkeys(labels for labels in map(coordinate_labels, arguments) if labels))
+        if len(found) > 1:
+            raise InputError(
+                f"The region's arguments are labelled differently: {list(found[0])} and {list(found[1])}. "
+                "Give them the same labels in the same order."
+            )
+        self._set(_labels=found[0] if found else None)
+
     def __repr__(self) -> str:
         shown = (np.asarray(getattr(self, field.name)).tolist() for field in fields(self))  # type: ignore[arg-type]
         return f"{type(self).__name__}({', '.join(map(repr, shown))})"
@@ -53,6 +65,9 @@ class Complement(Region):
     """Everything outside `region`."""
 
     region: Region
+
+    def __post_init__(self) -> None:
+        self._set(_labels=self.region._labels)
 
     @property
     def dim(self) -> int:
@@ -111,6 +126,7 @@ class Box(Slabs):
     upper: Vector
 
     def __init__(self, lower: ArrayLike, upper: ArrayLike) -> None:
+        self._keep_labels(lower, upper)
         low, high = _limits(lower, "The lower limits", -np.inf), _limits(upper, "The upper limits", np.inf)
         if low.shape != high.shape:
             raise InputError(
@@ -140,6 +156,7 @@ class HalfSpace(Slabs):
     bound: float
 
     def __init__(self, normal: ArrayLike, bound: float) -> None:
+        self._keep_labels(normal)
         limit = _limits(bound, "The bound", np.inf)
         if limit.size != 1:
             raise InputError("A half-space has one bound. For several, use Polytope.")
@@ -158,6 +175,7 @@ class Polytope(Slabs):
     bounds: Vector
 
     def __init__(self, matrix: ArrayLike, bounds: ArrayLike) -> None:
+        self._keep_labels(matrix)
         limits = _limits(bounds, "The bounds", np.inf)
         self._set(
             matrix=as_finite(matrix, "The matrix, one row a bound,", (len(limits), None)), bounds=limits
@@ -190,6 +208,7 @@ class Ball(Round):
     radius: float
 
     def __init__(self, center: ArrayLike, radius: float) -> None:
+        self._keep_labels(center)
         self._set(
             center=as_finite(center, "The center", (None,)), radius=float(as_finite(radius, "The radius", ()))
         )
@@ -211,6 +230,7 @@ class Ellipsoid(Round):
     shape: Matrix
 
     def __init__(self, center: ArrayLike, shape: ArrayLike) -> None:
+        self._keep_labels(center, shape, getattr(shape, "T", None))
         self._set(center=as_finite(center, "The center", (None,)))
         self._set(shape=as_finite(shape, "The shape", (self.dim, self.dim)))
         self._to_unit_ball()
@@ -223,11 +243,17 @@ class Ellipsoid(Round):
         return (1 - np.linalg.norm((points - self.center) @ matrix.T, axis=1)) / np.linalg.norm(matrix, 2)
 
 
-def check_region(region: Any, dim: int) -> None:
+def check_region(region: Any, dim: int, names: Names = None) -> None:
     if not isinstance(region, Region):
         raise InputError(f"Expected a region such as Box, Ball or HalfSpace, not {type(region).__name__}.")
     if region.dim != dim:
         raise InputError(
             f"The region is {region.dim}-D and the density {dim}-D. "
             "Take a marginal first, or give the other dimensions infinite limits."
+        )
+    labels = region._labels
+    if names and labels and [s.strip().casefold() for s in labels] != [s.strip().casefold() for s in names]:
+        raise InputError(
+            f"The region is labelled {list(labels)} and the density {list(names)}. Build the region from "
+            f"values[{list(names)}], or from plain arrays to pair them by position."
         )

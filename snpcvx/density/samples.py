@@ -53,6 +53,12 @@ def _column_names(table: Any) -> list[Any] | None:
     return [table.name] if isinstance(getattr(table, "name", None), str) else None
 
 
+def coordinate_labels(values: Any) -> Names:
+    """Return the text labels on the last axis of a Series or a DataFrame, if it has any."""
+    labels = list(values.axes[-1]) if hasattr(values, "iloc") else []
+    return tuple(map(str, labels)) if any(isinstance(label, str) for label in labels) else None
+
+
 def dimension(key: Any, names: Names, dim: int) -> int:
     """Return the position of a dimension given by position or by name."""
     if isinstance(key, str):
@@ -69,13 +75,28 @@ def dimension(key: Any, names: Names, dim: int) -> int:
     return int(key) % dim
 
 
+def _as_table(values: Any, what: str) -> Matrix:
+    """Convert to floats, naming the column of a DataFrame that does not hold numbers."""
+    try:
+        return as_floats(values, what)
+    except InputError:
+        for label, column in values.items() if hasattr(values, "columns") and hasattr(values, "iloc") else ():
+            try:
+                as_floats(column, f"{what} in column {label!r}")
+            except InputError as error:
+                raise InputError(f"{error} Leave that column out, or convert it.") from None
+        raise
+
+
 def as_points(x: ArrayLike, dim: int, names: Names = None) -> tuple[Matrix, tuple[int, ...]]:
     """Return query points as ``(n, dim)``, and the shape of an answer with one value a point."""
     table: Any = x
     if names and hasattr(table, "columns") and (labels := _column_names(table)):
         columns = tuple(map(str, labels))
         x = table.iloc[:, [dimension(name, columns, len(columns)) for name in names]]
-    points = as_floats(x, "The points")
+    elif names and (index := coordinate_labels(table)) and (dim > 1 or names[0] in index):
+        x = table.iloc[[dimension(name, index, len(index)) for name in names]]
+    points = _as_table(x, "The points")
     if points.shape == (0,) or (dim == 1 and (points.ndim < 2 or points.shape[-1] != 1)):
         if points.ndim == 2:
             raise InputError(f"Points in 1-D have shape (n,) or (n, 1), not {points.shape}.")
@@ -83,6 +104,40 @@ def as_points(x: ArrayLike, dim: int, names: Names = None) -> tuple[Matrix, tupl
     if points.ndim == 0 or points.shape[-1] != dim:
         raise InputError(f"Points in {dim}-D have shape (n, {dim}), one a row, not {points.shape}.")
     return points.reshape(-1, dim), points.shape[:-1]
+
+
+def as_boxes(
+    lower_limit: ArrayLike | None, x: ArrayLike, dim: int, names: Names
+) -> tuple[Matrix, Matrix, tuple[int, ...]]:
+    """Return the lower and upper corners of boxes, one a row, and the shape of an answer."""
+    upper, shape = as_points(x, dim, names)
+    lower = np.full_like(upper, -np.inf)
+    if lower_limit is not None:
+        lower, lower_shape = as_points(lower_limit, dim, names)
+        if len(lower) != len(upper) and 1 not in (len(lower), len(upper)):
+            raise InputError(
+                f"There are {len(upper)} points and {len(lower)} lower limits. Give one, or one each."
+            )
+        shape = lower_shape if len(upper) == 1 and len(lower) != 1 else shape
+        lower, upper = np.broadcast_arrays(lower, upper)
+    if (bad := np.flatnonzero((lower > upper).any(axis=1))).size:
+        raise InputError(f"At point {bad[0]} a lower limit is above the upper one. Swap them.")
+    return lower, upper, shape
+
+
+def _by_row_label(weights: Any, samples: Any) -> Any:
+    """Put a Series of weights into the order of the samples' index."""
+    if not (hasattr(weights, "iloc") and hasattr(samples, "iloc")):
+        return weights
+    given, wanted = weights.index, samples.index
+    if given.equals(wanted) or len(given) != len(wanted):
+        return weights
+    if given.is_unique and wanted.is_unique and wanted.isin(given).all():
+        return weights.reindex(wanted)
+    raise InputError(
+        "The weights and the samples have different row labels. Give them the same index, "
+        "or pass weights.to_numpy() to pair them by position."
+    )
 
 
 def _as_weights(weights: ArrayLike | None, rows: int) -> Vector:
@@ -105,7 +160,7 @@ def as_samples(samples: ArrayLike, weights: ArrayLike | None = None) -> Samples:
     """Check samples and their weights, and copy the rows that have any weight."""
     if shape := getattr(samples, "shape", None):
         check_rows(shape[0])
-    points = as_floats(samples, "The samples")
+    points = _as_table(samples, "The samples")
     if points.ndim == 1:
         points = points[:, None]
     if points.ndim != 2 or 0 in points.shape:
@@ -120,7 +175,7 @@ def as_samples(samples: ArrayLike, weights: ArrayLike | None = None) -> Samples:
             "If they are (d, n), pass the transpose."
         )
     check_dim(dim)
-    given = _as_weights(weights, n)
+    given = _as_weights(_by_row_label(weights, samples), n)
     scaled = given / given.max()
     rows = np.flatnonzero(scaled)
     points = points[rows]
