@@ -5,15 +5,16 @@ be pickled if the function that they wrap can.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import as_count, as_finite
-from snpcvx._errors import InputError
+from snpcvx._arrays import Matrix, Vector, as_count, as_finite, as_fraction
+from snpcvx._errors import InputError, check_choice
 from snpcvx.dynamics.models import Flow, LorenzField, LorenzFlow, Map
-from snpcvx.dynamics.orbits import TwoBodyField
+from snpcvx.dynamics.orbits import ThreeBodyField, TwoBodyField
 
-__all__ = ["from_map", "from_ode", "lorenz", "two_body"]
+__all__ = ["from_map", "from_ode", "lorenz", "three_body", "two_body", "van_der_pol"]
 
 
 def lorenz(duration: float = 3.0, *, sigma: float = 10.0, rho: float = 28.0, beta: float = 8 / 3) -> Flow:
@@ -81,6 +82,69 @@ def two_body(
         rtol=1e-8,
         atol=1e-12,
     )
+
+
+def three_body(duration: float, *, mu: float = 0.012_150_585) -> Flow:
+    """Return the circular restricted three-body problem as a model from states (n, 6) to states (n, 6).
+
+    A state is ``(x, y, z, vx, vy, vz)`` in the frame that turns about z with the two bodies, which lie at
+    ``x = -mu`` and ``x = 1 - mu``. Their distance is the unit of length, and their period is ``2 pi``.
+
+    Parameters
+    ----------
+    duration : float
+        The time to integrate for.
+    mu : float
+        The second body's share of the mass; by default the Moon's, beside the Earth.
+
+    Examples
+    --------
+    >>> three_body(duration=1.5)([[0.82, 0, 0.05, 0, 0.16, 0]]).shape
+    (1, 6)
+    """
+    return Flow(
+        function=ThreeBodyField(as_fraction(mu, "mu, the second body's share of the mass,")),
+        duration=_number(duration, "duration"),
+        dim=6,
+        parameters=0,
+        vectorized=True,
+        rtol=1e-10,
+        atol=1e-12,
+    )
+
+
+def van_der_pol(duration: float, *, mu: float | str = 1.0) -> Flow:
+    """Return the oscillator ``x'' = mu (1 - x^2) x' - x`` as a model from states ``(x, v)`` to final states.
+
+    Parameters
+    ----------
+    duration : float
+        The time to integrate for.
+    mu : float or "uncertain"
+        The strength of the damping. With "uncertain" it is a third input column. The system is stiff, and
+        slow to integrate, above about 100.
+
+    Examples
+    --------
+    >>> van_der_pol(duration=5, mu="uncertain")([[2, 0, 1.5]]).shape
+    (1, 2)
+    """
+    if uncertain := isinstance(mu, str):
+        check_choice("mu", mu, ["uncertain"])
+    return Flow(
+        function=_van_der_pol if isinstance(mu, str) else partial(_van_der_pol, mu=_number(mu, "mu")),
+        duration=_number(duration, "duration"),
+        dim=2,
+        parameters=int(uncertain),
+        vectorized=True,
+        rtol=1e-9,
+        atol=1e-11,
+    )
+
+
+def _van_der_pol(time: Vector, state: Matrix, mu: Vector | float) -> list[Vector]:
+    x, v = state
+    return [v, mu * (1 - x * x) * v - x]
 
 
 def from_ode(
