@@ -1,13 +1,15 @@
 """Rosenblatt's map: the smooth, triangular change of variables from standard normals to a density."""
 
-from dataclasses import dataclass
-from functools import lru_cache
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from snpcvx._arrays import Array, Indices, Matrix, Vector, row_blocks
+from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector, row_blocks
 from snpcvx.density.component import LOG_2PI, Component
 from snpcvx.density.distribution import Density
 from snpcvx.density.quantiles import _invert
@@ -18,7 +20,9 @@ from snpcvx.hermite.integrals import REACH, interval_mass, line_density
 # Multiplying the squares out makes each Newton step linear in the order, but loses digits like 3 ** order.
 _HIGHEST_EXPANDED = 10
 # The normal tail beyond this underflows.
-_FARTHEST = 37.0
+_FARTHEST = 35.0
+# A component is dropped from a row once its share is this far below the tail masses that the row asks for.
+_NEGLIGIBLE = np.log(1e-9)
 
 
 @lru_cache(maxsize=16)
@@ -29,101 +33,160 @@ def _squaring(order: int) -> tuple[Matrix, Matrix]:
 
 
 @dataclass(frozen=True)
-class _Line:
-    """One component's law for the next coordinate, mirrored in the rows that ask for an upper tail."""
+class _Pairs:
+    """Components of one shape, each given the earlier coordinates of a row. Last axes run over these pairs.
 
-    mean: Vector
-    scale: float
+    `mean` and `series` cover the coordinates still to come; `scales` holds each component's triangular frame.
+    """
+
     order: int
+    scales: Array
+    row: Indices
+    component: Indices
+    log_share: Vector
+    mean: Matrix
     series: Array
 
     @classmethod
-    def of(cls, grid: Array, mean: Vector, scale: float, sign: Vector) -> "_Line":
-        order = len(grid) - 1
-        series = grid.reshape(order + 1, -1, grid.shape[-1])
-        if order <= _HIGHEST_EXPANDED:
-            to_values, to_series = _squaring(order)
-            values = np.tensordot(to_values, series, axes=1)
-            series = (to_series @ np.einsum("kmn,kmn->kn", values, values))[:, None]
-        mirrored = np.array(np.broadcast_to(series, (*series.shape[:2], len(sign))))
-        mirrored[1::2] *= sign
-        return cls(sign * mean, scale, order, mirrored)
+    def of(cls, members: list[tuple[float, Component]], n: int) -> "_Pairs":
+        weights, parts = zip(*members, strict=True)
+        scales, means, series = (
+            np.stack([getattr(part, name) for part in parts], axis=-1) for name in ("scale", "mean", "series")
+        )
+        repeated = (np.repeat(a, n, axis=-1) for a in (np.arange(len(parts)), np.log(weights), means, series))
+        return cls(parts[0].order, scales, np.tile(np.arange(n), len(parts)), *repeated)
 
-    def tail(self, rows: Indices, x: Vector) -> tuple[Vector, Vector]:
-        """Return the mass below `x`, and the density there."""
-        z = np.clip((x - self.mean[rows]) / self.scale, -REACH, REACH)
+    @cached_property
+    def column(self) -> Matrix:
+        """How the next whitened coordinate moves it and the later ones."""
+        return self.scales[-len(self.mean) :, -len(self.mean)].take(self.component, axis=1)
+
+    @cached_property
+    def grid(self) -> Array:
+        return split(self.series, len(self.mean), self.order, 1)
+
+    def given(self, x: Vector) -> "_Pairs":
+        z = (x[self.row] - self.mean[0]) / self.column[0]
+        log_share, series = self.log_share - z * z / 2 - np.log(self.column[0]), self.series
+        if self.order:
+            series = np.einsum("kmrn,kn->mrn", self.grid, table(np.clip(z, -1e4, 1e4), self.order))
+            mass = np.maximum(np.einsum("mrn,mrn->n", series, series), 1e-300)
+            log_share, series = log_share + np.log(mass), series / np.sqrt(mass)
+        return replace(self, log_share=log_share, mean=self.mean[1:] + self.column[1:] * z, series=series)
+
+    def pruned(self, log_total: Vector, floor: Vector) -> "_Pairs":
+        log_share = self.log_share - log_total[self.row]
+        kept = np.flatnonzero(log_share > floor[self.row])
+        arrays = (self.row, self.component, log_share, self.mean, self.series)
+        return _Pairs(self.order, self.scales, *(a.take(kept, axis=-1) for a in arrays))
+
+
+class _Lines:
+    """The pairs' laws for the next coordinate, mirrored in the rows that ask for an upper tail."""
+
+    def __init__(self, pairs: _Pairs, sign: Vector) -> None:
+        self.order, self.row, self.share = pairs.order, pairs.row, np.exp(pairs.log_share)
+        self.mean, self.scale = sign[pairs.row] * pairs.mean[0], pairs.column[0]
+        series = pairs.grid.reshape(self.order + 1, -1, len(pairs.row))
+        if self.order <= _HIGHEST_EXPANDED:
+            to_values, to_series = _squaring(self.order)
+            values = np.tensordot(to_values, series, axes=1)
+            series = to_series @ np.einsum("kmn,kmn->kn", values, values)
+        self.series = series.copy()
+        self.series[1::2] *= sign[pairs.row]
+
+    def keep(self, open_rows: Mask) -> None:
+        if len(kept := np.flatnonzero(open_rows[self.row])) < 0.9 * len(self.row):
+            for name in ("row", "share", "mean", "scale", "series"):
+                setattr(self, name, getattr(self, name).take(kept, axis=-1))
+
+    def tail(self, x: Vector) -> tuple[Vector, Vector]:
+        """Return each pair's mass below its row's `x`, and its whitened density there."""
+        z = np.clip((x[self.row] - self.mean) / self.scale, -REACH, REACH)
         if self.order > _HIGHEST_EXPANDED:
-            series = self.series[..., rows]
-            return interval_mass(series, np.full(len(z), -np.inf), z), line_density(series, z) / self.scale
+            return interval_mass(self.series, np.full(len(z), -np.inf), z), line_density(self.series, z)
         mass, normal = special.ndtr(z), np.exp(-(z * z + LOG_2PI) / 2)
         if not self.order:
-            return mass, normal / self.scale
-        terms = self.series[1:, 0].take(rows, axis=1)
-        values = table(z, len(terms))
+            return mass, normal
+        terms, values = self.series[1:], table(z, 2 * self.order)
         # The integral of phi h_n is -phi h_(n-1) / sqrt(n).
-        roots = np.sqrt(np.arange(1.0, len(values)))[:, None]
-        mass -= normal * np.einsum("kn,kn->n", terms, values[:-1] / roots)
-        return np.maximum(mass, 0.0), normal * (1 + np.einsum("kn,kn->n", terms, values[1:])) / self.scale
+        mass -= normal * np.einsum("kn,kn,k->n", terms, values[:-1], np.arange(1.0, len(values)) ** -0.5)
+        return np.maximum(mass, 0.0), normal * (1 + np.einsum("kn,kn->n", terms, values[1:]))
 
 
-def _quantiles(lines: list[_Line], shares: Matrix, u: Vector) -> Vector:
-    """Return the points of the mixtures that have as much mass below them as the normals ``u <= 0``."""
+def _quantiles(groups: list[_Pairs], u: Vector, start: Vector | None) -> Vector:
+    """Return the next coordinate of each row: the point with as much mass beyond it as the normal `u`."""
+    n, sign, u = len(u), np.where(u > 0, -1.0, 1.0), -np.abs(u)
+    lines, at = [_Lines(pairs, sign) for pairs in groups], np.zeros(n)
 
     def tail(rows: Indices, x: Vector) -> tuple[Vector, Vector]:
-        mass, density = np.zeros((2, len(x)))
-        for line, share in zip(lines, shares.take(rows, axis=1), strict=True):
-            below, at = line.tail(rows, x)
-            mass += share * below
-            density += share * at
-        return mass, density
+        mass, density = np.zeros((2, n))
+        open_rows = np.zeros(n, dtype=bool)
+        at[rows], open_rows[rows] = x, True
+        for line in lines:
+            line.keep(open_rows)
+            if line.row.size:
+                below, height = line.tail(at)
+                mass += np.bincount(line.row, line.share * below, n)
+                density += np.bincount(line.row, line.share * height / line.scale, n)
+        return mass[rows], density[rows]
 
-    means = np.array([line.mean for line in lines])
-    scales = np.array([[line.scale] for line in lines])
-    # A mixture's quantile lies among its components'. Past its turning point a series decays like a normal.
-    reach = np.array([[2 * np.sqrt(line.order + 1) + 2 if line.order else 0.01] for line in lines])
-    low: Any = (means + scales * (u - reach)).min(axis=0)
-    high: Any = (means + scales * (reach + (reach < 1) * u)).max(axis=0)
-    return _invert(tail, special.ndtr(u), (shares * (means + scales * u)).sum(axis=0), low, high)
-
-
-def _map_block(weights: Vector, parts: list[Component], u: Matrix) -> Matrix:
-    """Map ``(d, n)`` normals through a mixture whose frames are lower triangular."""
-    dim, n = u.shape
-    x = np.empty((dim, n))
-    logs = np.repeat(np.log(weights)[:, None], n, axis=1)
-    means = [np.repeat(part.mean[:, None], n, axis=1) for part in parts]
-    series = [part.series[:, :, None] for part in parts]
-    for axis in range(dim):
-        sign = np.where(u[axis] > 0, -1.0, 1.0)
-        grids = [split(each, dim - axis, part.order, 1) for each, part in zip(series, parts, strict=True)]
-        lines = [
-            _Line.of(grid, mean[axis], part.scale[axis, axis], sign)
-            for grid, mean, part in zip(grids, means, parts, strict=True)
-        ]
-        x[axis] = sign * _quantiles(lines, special.softmax(logs, axis=0), sign * u[axis])
-        for k, part in enumerate(parts if axis < dim - 1 else []):
-            z = (x[axis] - means[k][axis]) / part.scale[axis, axis]
-            means[k] += part.scale[:, axis, None] * z
-            logs[k] -= z * z / 2 + np.log(part.scale[axis, axis])
-            if part.order:
-                given = np.einsum("kmrn,kn->mrn", grids[k], table(np.clip(z, -1e4, 1e4), part.order))
-                mass = np.maximum(np.einsum("mrn,mrn->n", given, given), 1e-300)
-                series[k] = given / np.sqrt(mass)
-                logs[k] += np.log(mass)
-    return x
+    low: Any = np.full(n, np.inf)
+    high: Any = np.full(n, -np.inf)
+    guess = np.zeros(n)
+    for line in lines:
+        # A mixture's quantile lies among its components'. Past its turning point a series decays like a normal.
+        reach = 2 * np.sqrt(line.order + 1) + 2 if line.order else 0.01
+        normal = line.mean + line.scale * u[line.row]
+        np.minimum.at(low, line.row, normal - reach * line.scale)
+        np.maximum.at(high, line.row, (line.mean if line.order else normal) + reach * line.scale)
+        guess += np.bincount(line.row, line.share * normal, n)
+    first = guess if start is None else np.clip(sign * start, low, high)
+    return sign * _invert(tail, special.ndtr(u), first, low, high)
 
 
-def rosenblatt(density: Density, u: Matrix) -> Matrix:
-    """Map ``(n, d)`` standard normals to draws: each coordinate is a quantile, given the earlier ones."""
-    # Standardising keeps the digits of a small spread on a large offset.
-    centre, spread = density.mean, np.sqrt(np.diag(density.cov))
-    identity, origin = np.eye(density.dim), np.zeros(density.dim)
-    kept = np.flatnonzero(density._weights)
-    parts = [density._components[k].in_frame(centre, identity / spread).image(identity, origin) for k in kept]
-    if len(parts) == 1 and not parts[0].order:
-        return centre + spread * (parts[0].mean + u @ parts[0].scale.T)
-    x = np.empty(u.shape)
-    width = max(sum(part.series.size * (part.order + 1) for part in parts), 1 << 11)
-    for block in row_blocks(len(u), width, 1 << 23):
-        x[block] = _map_block(density._weights[kept], parts, np.clip(u[block], -_FARTHEST, _FARTHEST).T).T
-    return centre + spread * x
+def _map_block(groups: list[_Pairs], u: Matrix, start: Vector) -> Matrix:
+    """Map ``(d, n)`` normals, given a guess of the first coordinate."""
+    x = [_quantiles(groups, u[0], start)]
+    floors = _NEGLIGIBLE + np.cumsum(special.log_ndtr(-np.abs(u))[::-1], axis=0)[::-1]
+    for normals, floor in zip(u[1:], floors[1:], strict=True):
+        groups = [pairs.given(x[-1]) for pairs in groups]
+        top = np.full(len(normals), -np.inf)
+        for pairs in groups:
+            np.maximum.at(top, pairs.row, pairs.log_share)
+        total = sum(np.bincount(p.row, np.exp(p.log_share - top[p.row]), len(top)) for p in groups)
+        groups = [kept for pairs in groups if (kept := pairs.pruned(top + np.log(total), floor)).row.size]
+        x.append(_quantiles(groups, normals, None))
+    return np.array(x)
+
+
+class Rosenblatt:
+    """Maps ``(n, d)`` standard normals to draws: each coordinate is a quantile, given the earlier ones."""
+
+    def __init__(self, density: Density) -> None:
+        # Standardising keeps the digits of a small spread on a large offset.
+        self._centre, self._spread = density.mean, np.sqrt(np.diag(density.cov))
+        identity, origin = np.eye(density.dim), np.zeros(density.dim)
+        shapes = defaultdict(list)
+        for weight, component in zip(density._weights, density._components, strict=True):
+            if weight:
+                part = component.in_frame(self._centre, identity / self._spread).image(identity, origin)
+                shapes[part.series.shape].append((weight, part))
+        self._groups = list(shapes.values())
+        self._width = sum(part.series.size + 4 for group in self._groups for _, part in group)
+        # Every row shares the first coordinate's law, so a table saves most of its Newton steps.
+        self._nodes = np.linspace(-5, 5, 401)
+        self._table = np.concatenate(
+            [_quantiles(pairs, self._nodes[block], None) for block, pairs in self._blocks(len(self._nodes))]
+        )
+
+    def _blocks(self, n: int) -> Iterator[tuple[slice, list[_Pairs]]]:
+        for block in row_blocks(n, self._width, 1 << 19):
+            yield block, [_Pairs.of(group, block.stop - block.start) for group in self._groups]
+
+    def __call__(self, u: Matrix) -> Matrix:
+        x = np.empty(u.shape)
+        for block, pairs in self._blocks(len(u)):
+            normals = np.clip(u[block], -_FARTHEST, _FARTHEST).T
+            x[block] = _map_block(pairs, normals, np.interp(normals[0], self._nodes, self._table)).T
+        return self._centre + self._spread * x

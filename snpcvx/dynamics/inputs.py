@@ -13,7 +13,7 @@ from snpcvx._arrays import Matrix, Vector, as_finite, as_floats
 from snpcvx._errors import InputError
 from snpcvx.density import Density
 from snpcvx.density.component import LOG_2PI
-from snpcvx.density.rosenblatt import rosenblatt
+from snpcvx.density.rosenblatt import Rosenblatt
 
 _KINDS = (
     "Pass a frozen scipy.stats.multivariate_normal, a Density, or a list of frozen univariate "
@@ -105,8 +105,9 @@ class _Fitted:
     def shape(self) -> tuple[int, ...]:
         return self.density.dim, self.density.dim
 
-    def from_normal(self, u: Matrix) -> Matrix:
-        return rosenblatt(self.density, u)
+    @cached_property
+    def from_normal(self) -> Rosenblatt:
+        return Rosenblatt(self.density)
 
     def logpdf(self, x: Matrix) -> Vector:
         return self.density.logpdf(x)

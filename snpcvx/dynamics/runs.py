@@ -111,6 +111,11 @@ class Runs:
         """
         level = as_fraction(level, "The level")
         weights = self._good_weights()
+        if isinstance(region, Region) and region.dim != self.outputs.shape[1]:
+            raise InputError(
+                f"The region is {region.dim}-D, but the runs have {self.outputs.shape[1]} outputs. "
+                "Give a region over all of them, with infinite limits for those that do not matter."
+            )
         check_region(region, self.outputs.shape[1])
         inside = region.contains(self.outputs) & ~self.failed
         repeats = None if self._weighted else np.ones(len(self))

@@ -19,11 +19,13 @@ from snpcvx._errors import InputError, check_choice, suggestion
 from snpcvx._files import read_bytes
 from snpcvx._limits import check_dim, check_rows
 from snpcvx.dynamics import simulate, systems
+from snpcvx.dynamics.samplers import SAMPLERS, UNWEIGHTED
 from snpcvx.study.settings import Section
 from snpcvx.tables import read_samples
 
 SYSTEMS = [name for name in systems.__all__ if not name.startswith("from_")]
-_OUTPUT_NAMES = {"lorenz": ("x", "y", "z"), "two_body": ("x", "y", "z", "vx", "vy", "vz")}
+_ORBIT = ("x", "y", "z", "vx", "vy", "vz")
+_OUTPUT_NAMES = {"lorenz": _ORBIT[:3], "two_body": _ORBIT, "three_body": _ORBIT, "van_der_pol": ("x", "v")}
 _MODEL_KEYS = ("parameters", "inputs", "sampler", "names", "columns")
 _KEYS = {"system": _MODEL_KEYS, "function": _MODEL_KEYS, "file": ("columns",)}
 # Streams of random numbers that must never overlap.
@@ -158,6 +160,12 @@ def _read_model(section: Section, seed: int, folder: Path) -> Simulator:
         if (path := _module_file(target, folder)) is not None:
             digest = hashlib.sha256(read_bytes(path)).hexdigest()
     sampler = section.text("sampler", "random")
+    if sampler in SAMPLERS and sampler not in UNWEIGHTED:
+        raise InputError(
+            f"{section.place('sampler')} is {sampler!r}, whose runs have weights, but a study counts every run "
+            f"the same. Choose from {', '.join(map(repr, UNWEIGHTED))}."
+        )
+    check_choice(section.place("sampler"), sampler, UNWEIGHTED)
     source = Simulator(seed, (), digest, target, folder, parameters, _read_inputs(section), sampler)
     # Two runs give the number of outputs, and expose a wrong model before any cell is started.
     try:

@@ -70,3 +70,11 @@ def test_columns_choose_among_a_models_outputs(tmp_path):
     whole, part = source(tmp_path, **table), source(tmp_path, columns=["z", 0], **table)
     assert part.names == ("z", "x")
     np.testing.assert_array_equal(part.draw(5, 0), whole.draw(5, 0)[:, [2, 0]])
+
+
+def test_weighted_sampler_is_refused_and_a_stratified_one_is_used(tmp_path):
+    table = {"function": "numpy:copy", "inputs": [{"distribution": "uniform"}]}
+    with pytest.raises(InputError, match=r"source\.sampler.*weights"):
+        source(tmp_path, sampler="importance", **table)
+    points = source(tmp_path, sampler="lhs", **table).draw(10, 0)
+    assert sorted((10 * points[:, 0]).astype(int)) == list(range(10))
