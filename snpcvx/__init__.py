@@ -22,7 +22,7 @@ _EXPORTS = {
     "solvers": "ConvexProgram FitResult GlobalSolution Problem Solution Status "
     "exact_program fit refine relax relaxed_program solve_exact solve_global",
     "estimation": "Estimate Probability estimate",
-    "dynamics": "Runs simulate systems",
+    "dynamics": "Propagation Runs analyse propagate simulate systems",
     "tables": "read_samples",
     "study": "run_study",
 }

@@ -1,12 +1,13 @@
 """One component: a Gaussian times a sum of squared Hermite series."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Matrix, Vector, as_count, as_finite, as_floats, frozen
+from snpcvx._arrays import Array, Mask, Matrix, Vector, as_count, as_finite, as_floats, frozen
 from snpcvx._errors import InputError
 from snpcvx._limits import check_dim, check_series
 from snpcvx.hermite.basis import evaluate
@@ -117,16 +118,22 @@ class Component:
         """Return ``(n, d)`` points as ``(d, n)`` whitened columns."""
         return self.inverse @ (points.T - self.mean[:, None])
 
-    def logpdf(self, points: Matrix) -> Vector:
-        """Return the log-density at finite points."""
+    def logpdf(self, points: Matrix, floor: Vector | None = None) -> Vector:
+        """Return the log-density; where that is certainly below `floor`, it may be given as ``-inf``."""
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             z = self.whiten(points)
-            result = -0.5 * np.einsum("dn,dn->n", z, z) - (self.log_volume + self.dim * LOG_2PI / 2)
+            squares = np.einsum("dn,dn->n", z, z)
+            result = -0.5 * squares - (self.log_volume + self.dim * LOG_2PI / 2)
             if self.order:
+                rows: slice | Mask = slice(None)
+                if floor is not None:
+                    # By Mehler's formula at correlation 0.1, no series adds more than this.
+                    rows = result + squares / 11 + (2.31 * self.order + 0.01 * self.dim) > floor
+                    result[~rows] = -np.inf
                 # So far out that the series would overflow, its logarithm is lost beside the Gaussian's.
                 reach = 10.0 ** (120 / self.order)
-                values = evaluate(self.series, np.clip(z, -reach, reach, out=z), self.order)
-                result += np.log(np.einsum("rn,rn->n", values, values))
+                values = evaluate(self.series, np.clip(z[:, rows], -reach, reach), self.order)
+                result[rows] += np.log(np.einsum("rn,rn->n", values, values))
         result[np.isnan(result)] = -np.inf
         return result
 
@@ -185,3 +192,20 @@ class Component:
         log_mass, law = self._restricted(mean, scale[k:, k:], rotation[:, k:], rotation[:, :k] @ u)
         with np.errstate(over="ignore"):
             return log_mass - (u @ u + k * LOG_2PI) / 2 - np.log(np.diag(scale)[:k]).sum(), law
+
+
+def log_sum(logs: Array) -> Array:
+    """Return ``log(sum(exp(logs)))`` over the first axis; several times faster than SciPy's general one."""
+    top = logs.max(axis=0)
+    return top + np.log(np.exp(np.maximum(logs - np.maximum(top, -np.finfo(float).max), -100)).sum(axis=0))
+
+
+def mixture_logpdf(weights: Vector, components: Sequence[Component], points: Matrix) -> Vector:
+    """Return a mixture's log-density, sparing each series where its component is lost beside an earlier one."""
+    if len(components) == 1:
+        return components[0].logpdf(points)
+    logs, top = np.empty((len(components), len(points))), np.full(len(points), -np.inf)
+    for k in np.argsort([component.order for component in components], kind="stable").tolist():
+        logs[k] = np.log(weights[k]) + components[k].logpdf(points, top - 40 - np.log(weights[k]))
+        np.maximum(top, logs[k], out=top)
+    return log_sum(logs)

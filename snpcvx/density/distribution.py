@@ -31,6 +31,7 @@ from snpcvx.density.component import (
     as_series,
     has_full_row_rank,
     inverse_scale,
+    mixture_logpdf,
 )
 from snpcvx.density.levels import enclosing_levels
 from snpcvx.density.moments import mean_and_root
@@ -146,9 +147,8 @@ class Density:
         """Return the log-density: finite far out, ``-inf`` at infinity, and NaN at NaN."""
         points, shape = as_points(x, self.dim, self.names)
         result = np.empty(len(points))
-        for block in row_blocks(len(points), 8 + self.n_components):
-            parts = [component.logpdf(points[block]) for component in self._components]
-            result[block] = parts[0] if len(parts) == 1 else log_sum(np.log(self._weights)[:, None] + parts)
+        for block in row_blocks(len(points), 8 + self.n_components, 1 << 20):
+            result[block] = mixture_logpdf(self._weights, self._components, points[block])
         lost = np.flatnonzero(result == -np.inf)
         result[lost[np.isnan(points[lost]).any(axis=1)]] = np.nan
         return result.reshape(shape)[()]
@@ -341,13 +341,6 @@ class Density:
     def __repr__(self) -> str:
         named = f", names={self.names}" if self.names else ""
         return f"Density(dim={self.dim}, n_components={self.n_components}, order={self.order}{named})"
-
-
-def log_sum(logs: Array) -> Array:
-    """Return ``log(sum(exp(logs)))`` over the first axis; several times faster than SciPy's general one."""
-    top = np.maximum(logs.max(axis=0), -np.finfo(float).max)
-    with np.errstate(divide="ignore"):
-        return top + np.log(np.exp(logs - top).sum(axis=0))
 
 
 def mix(weights: ArrayLike, components: Sequence[Component], names: Names = None) -> Density:

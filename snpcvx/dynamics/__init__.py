@@ -1,7 +1,9 @@
 """Dynamical systems as models, and runs of a model on random inputs."""
 
 from snpcvx.dynamics import systems
+from snpcvx.dynamics.analysis import analyse
+from snpcvx.dynamics.propagation import Propagation, propagate
 from snpcvx.dynamics.runs import Runs
 from snpcvx.dynamics.simulation import simulate
 
-__all__ = ["Runs", "simulate", "systems"]
+__all__ = ["Propagation", "Runs", "analyse", "propagate", "simulate", "systems"]

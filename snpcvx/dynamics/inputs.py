@@ -137,6 +137,11 @@ class InputLaw:
         """For each input column, whether its distribution is discrete."""
         return tuple(part.discrete for part in self.parts for _ in range(part.shape[0]))
 
+    @property
+    def slow(self) -> bool:
+        """Whether `from_normal` must invert a fitted density."""
+        return any(isinstance(part, _Fitted) for part in self.parts)
+
     def _shared_out(self, values: Matrix, side: int) -> list[tuple[_Part, Matrix]]:
         edges = np.cumsum([part.shape[side] for part in self.parts])[:-1]
         return list(zip(self.parts, np.split(values, edges, axis=1), strict=True))

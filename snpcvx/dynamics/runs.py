@@ -77,7 +77,7 @@ class Runs:
     @cached_property
     def failed(self) -> Mask:
         """One bool a run: whether it raised an error or returned NaN or infinity."""
-        return frozen(~np.isfinite(self.outputs).all(axis=1))
+        return frozen(~np.all(np.isfinite(self.outputs), axis=1))
 
     @property
     def _weighted(self) -> bool:

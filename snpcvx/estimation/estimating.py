@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
@@ -14,17 +14,13 @@ from snpcvx._errors import InputError, SnpWarning
 from snpcvx._limits import check_series
 from snpcvx._threads import blas_threads
 from snpcvx.density import Density, Region
-from snpcvx.density.component import Component
-from snpcvx.density.distribution import log_sum, mix
+from snpcvx.density.component import Component, log_sum
+from snpcvx.density.distribution import mix
 from snpcvx.density.samples import Samples, as_samples, sample_frame
 from snpcvx.estimation.blending import blend
-from snpcvx.estimation.frames import grow
 from snpcvx.estimation.intervals import Probability, counted_interval
 from snpcvx.estimation.selection import Candidate, Search, guarded
-from snpcvx.estimation.series import SeriesFitter
 from snpcvx.estimation.training import Training, prepare, repeat_counts
-from snpcvx.hermite.basis import project
-from snpcvx.hermite.indices import degrees
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -104,12 +100,9 @@ def _passes_for_gaussian(training: Training, gain: Vector, weights: Vector) -> b
     mean_gain = weights @ gain
     lead = (mean_gain - 0.002) / (np.linalg.norm(weights * (gain - mean_gain)) + 1e-12)
     shares = training.weights[-1] / training.size
-    moments = project(shares, (training.points - shares @ training.points).T, 4)
-    degree = degrees(training.dim, 4)
-    # Under a Gaussian each whitened Hermite moment of degree 3 or 4 is standard normal, times root n.
+    # Under a Gaussian each of these moments is standard normal, over root n.
     tests = [
-        special.chdtrc((degree == k).sum(), np.square(moments[degree == k]).sum() / (shares @ shares))
-        for k in (3, 4)
+        special.chdtrc(len(each), each @ each / (shares @ shares)) for each in training.hermite_moments()
     ]
     return bool(mean_gain <= 0 or (lead < 3 and min(tests) > (0.05 if lead > 1.3 else 0.005)))
 
@@ -128,26 +121,6 @@ def _search(
     if sizes is None and (orders is None or 0 in orders):
         search.halo(ladder[best].components)
     return [candidate for candidate in search.tried.values() if orders is None or candidate.order in orders]
-
-
-def _in_user_frame(density: Density, training: Training, samples: Samples) -> Density:
-    parts = (
-        replace(part, mean=training.origin + training.scale @ part.mean, scale=training.scale @ part.scale)
-        for part in density._components
-    )
-    return Density(density._weights, tuple(parts), samples.names)
-
-
-def fit_mixture(samples: Samples, components: int, order: int, penalty: float) -> Density:
-    """Fit one guarded mixture with no search, for the many cheap draws of a surrogate or a filter."""
-    with blas_threads(1):
-        training = prepare(samples, np.random.default_rng(0), validate=False)
-        frames = next(grow(training, [components]))
-        if order:
-            density = SeriesFitter(training, frames, [0]).fit(order, penalty, sweeps=3).density(0)
-        else:
-            density = mix(frames.weights[0], frames.components(0))
-    return _in_user_frame(guarded(density, training), training, samples)
 
 
 def estimate(
@@ -211,7 +184,7 @@ def estimate(
             density = mix([1.0], [Component.gaussian(*sample_frame(data))], data.names)
         else:
             blended = Density.mixture([each.refit() for each in chosen], list(chosen.values()))
-            density = _in_user_frame(guarded(blended, training), training, data)
+            density = training.in_user_frame(guarded(blended, training), data.names)
 
     log_volume = float(np.log(np.diag(training.scale)).sum())
     best = max(allowed, key=lambda each: each.score)

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from snpcvx._arrays import Vector
-from snpcvx.density.component import LOG_2PI, Component
-from snpcvx.density.distribution import Density, log_sum, mix
+from snpcvx.density.component import LOG_2PI, Component, log_sum
+from snpcvx.density.distribution import Density, mix
 from snpcvx.estimation.frames import Frames, grow, log_joint, monomials
 from snpcvx.estimation.series import SeriesFitter
 from snpcvx.estimation.training import Training

@@ -1,12 +1,15 @@
 """Samples as the mixture fits see them: merged, whitened and dealt into folds."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from snpcvx._arrays import Indices, Matrix, Vector
+from snpcvx.density import Density
 from snpcvx.density.component import inverse_scale
-from snpcvx.density.samples import Samples, sample_frame
+from snpcvx.density.samples import Names, Samples, sample_frame
+from snpcvx.hermite.basis import project
+from snpcvx.hermite.indices import degrees
 
 FOLDS = 5
 MAX_ROWS = 100_000
@@ -46,6 +49,20 @@ class Training:
     def size(self) -> float:
         """The effective number of samples."""
         return float(self.weights[-1].sum())
+
+    def hermite_moments(self) -> list[Vector]:
+        """Return the whitened samples' Hermite moments of degrees 3 and 4, which are 0 for a Gaussian."""
+        shares = self.weights[-1] / self.size
+        moments = project(shares, (self.points - shares @ self.points).T, 4)
+        return [moments[degrees(self.dim, 4) == k] for k in (3, 4)]
+
+    def in_user_frame(self, density: Density, names: Names) -> Density:
+        """Turn a density of u into one of x."""
+        parts = (
+            replace(part, mean=self.origin + self.scale @ part.mean, scale=self.scale @ part.scale)
+            for part in density._components
+        )
+        return Density(density._weights, tuple(parts), names)
 
 
 def repeat_counts(samples: Samples) -> Vector | None:

@@ -1,0 +1,245 @@
+"""`propagate`: the distribution of a model's outputs from a limited number of runs."""
+
+import warnings
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from snpcvx._arrays import Matrix, Seed, Vector, as_count, as_fraction
+from snpcvx._errors import InputError, SnpWarning
+from snpcvx._files import PathLike
+from snpcvx._limits import check_rows
+from snpcvx._threads import blas_threads
+from snpcvx.density import Density, Region
+from snpcvx.density.regions import check_region
+from snpcvx.density.samples import Names
+from snpcvx.dynamics.evaluation import Evaluator, Model
+from snpcvx.dynamics.focus import next_batch
+from snpcvx.dynamics.inputs import InputLaw, as_inputs
+from snpcvx.dynamics.propagated_cloud import Cloud, Law, cheap_points, density_ratio, widening
+from snpcvx.dynamics.runs import Runs
+from snpcvx.dynamics.samplers import sobol_normals
+from snpcvx.dynamics.simulation import resumable_generator, warn_of_failures
+from snpcvx.dynamics.surrogate import TRUSTED_ERROR, Points, Surrogate, choose_surrogate
+from snpcvx.estimation import Probability
+
+_BATCHES = 8
+_POOL = 2**14
+_FOCUSED_ERROR = 2 * TRUSTED_ERROR
+"""Runs along the boundary mend a surrogate where it matters, so it is allowed more error elsewhere."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Propagation:
+    """The outcome of `propagate` or `analyse`.
+
+    Attributes
+    ----------
+    runs
+        Every run of the model. Those placed near the boundary of `focus` have weight 0.
+    method
+        A sentence that starts with ``surrogate`` or ``direct``, and says why.
+    surrogate
+        The name of the surrogate that was used, or None.
+    errors
+        For each surrogate tried, its mean leave-one-out error as a share of the worst output's mean deviation.
+    """
+
+    runs: Runs
+    method: str
+    surrogate: str | None
+    errors: dict[str, float]
+    _cloud: Cloud | None = field()
+    _known_inputs: bool = field(default=True)
+    _names: Names = field(default=None)
+
+    @cached_property
+    def density(self) -> Density:
+        """The density of the outputs, fitted when it is first asked for."""
+        if self._cloud is not None:
+            return self._cloud.density(self._names)
+        return Density(self.runs.density._weights, self.runs.density._components, self._names)
+
+    def probability(self, region: Region, level: float = 0.95) -> Probability:
+        """Return the best estimate of a region's probability, with an interval.
+
+        With a surrogate, the value is counted from its outputs, which is more accurate than
+        ``density.probability``, and the interval includes its error. Without, the interval is the one from
+        counting the runs. The mass of failed runs widens either.
+        """
+        level, runs = as_fraction(level, "The level"), self.runs
+        check_region(region, runs.outputs.shape[1])
+        counted = runs.probability(region, level)
+        low, high = counted.low, counted.high
+        if self._cloud is None:
+            value = self.density.probability(region)
+        else:
+            value, least, most = self._cloud.probability(region, level)
+            lost = float(runs.weights @ runs.failed)
+            if self._known_inputs and most - least + 2 * lost < high - low:
+                low, high = max(least - lost, 0.0), min(most + lost, 1.0)
+        if not region.contains(runs.outputs).any():
+            warnings.warn(
+                f"No run ended in the region, so its probability of {value:.2g} is an extrapolation. "
+                "Pass it to propagate as focus=, or add runs.",
+                SnpWarning,
+                stacklevel=2,
+            )
+        return Probability(value, min(low, value), max(high, value), level)
+
+    def __repr__(self) -> str:
+        return f"Propagation({len(self.runs)} runs; {self.method})"
+
+
+def conclude(
+    runs: Runs,
+    surrogate: Surrogate | None,
+    law: Law,
+    generator: np.random.Generator,
+    *,
+    known_inputs: bool = True,
+    names: Names = None,
+) -> Propagation:
+    """Use the surrogate if it has earned trust, and otherwise the runs alone."""
+    if surrogate is None:
+        return Propagation(
+            runs, "direct: the runs are too few to test a surrogate", None, {}, None, _names=names
+        )
+    name = surrogate.expansion.name
+    verdict = f"cross-validated error of {100 * surrogate.error:.2g} % of the outputs' spread"
+    allowed = TRUSTED_ERROR if runs.weights.all() else _FOCUSED_ERROR
+    if surrogate.error > allowed:
+        method = f"direct: the best surrogate, {name}, has a {verdict}, above the {100 * allowed:g} % allowed"
+        return Propagation(runs, method, None, surrogate.scores, None, _names=names)
+    cloud = Cloud.through(surrogate, law, generator)
+    return Propagation(
+        runs, f"surrogate: {name}, with a {verdict}", name, surrogate.scores, cloud, known_inputs, names
+    )
+
+
+class _Campaign:
+    """The runs made so far."""
+
+    def __init__(self, law: InputLaw, evaluator: Evaluator) -> None:
+        self.law, self.evaluator = law, evaluator
+        self._batches: list[tuple[Matrix, Matrix, Matrix]] = []
+        self._sampled: list[bool] = []
+        self._proposals: dict[float, int] = {}
+
+    def run(self, normals: Matrix, width: float | None) -> None:
+        """Run draws from a normal law of deviation `width`, or with None, points placed on purpose."""
+        inputs = self.law.from_normal(normals)
+        ratios = np.zeros(len(normals)) if width is None else 1 / density_ratio(normals, width)
+        self._batches.append((inputs, normals, self.evaluator(inputs, ratios)))
+        self._sampled += [width is not None] * len(normals)
+        if width is not None:
+            self._proposals[width] = self._proposals.get(width, 0) + len(normals)
+
+    def state(self) -> tuple[Points, Matrix, Vector]:
+        inputs, normals, outputs = map(np.vstack, zip(*self._batches, strict=True))
+        drawn = np.sum([n * density_ratio(normals, width) for width, n in self._proposals.items()], axis=0)
+        weights = np.array(self._sampled) / drawn
+        return Points(inputs, normals), outputs, weights / weights.sum()
+
+    def surrogate(self, earlier: Surrogate | None = None) -> Surrogate | None:
+        with blas_threads(1):
+            return choose_surrogate(*self.state(), earlier)
+
+
+def _is_rare(campaign: _Campaign, region: Region, generator: np.random.Generator) -> bool:
+    """Say whether the region, or its outside, seems to lie beyond the reach of plain sampling."""
+    outputs = campaign.state()[1]
+    check_region(region, outputs.shape[1])
+    if min(region.contains(outputs).sum(), (~region).contains(outputs).sum()) >= 2:
+        return False
+    if (surrogate := campaign.surrogate()) is None or surrogate.error > TRUSTED_ERROR:
+        return True
+    points, weights = cheap_points(campaign.law, 2**12, generator)
+    return not 0.02 < weights @ region.contains(surrogate(points)) / weights.sum() < 0.98
+
+
+def _spend_near(campaign: _Campaign, region: Region, budget: int, generator: np.random.Generator) -> None:
+    """Sample the bulk, then the tails if the region is rare, and place the other runs along its boundary."""
+    law = campaign.law
+    plain = sobol_normals(law.rank, budget, generator)
+    spent = sampled = min(max(budget // 4, 4 * law.rank + 4), budget)
+    campaign.run(plain[:sampled], 1.0)
+    if more := min(budget // 4, budget - spent):
+        if _is_rare(campaign, region, generator):
+            width = widening(law.rank, 2.5)
+            campaign.run(width * sobol_normals(law.rank, more, generator), width)
+        else:
+            campaign.run(plain[sampled : sampled + more], 1.0)
+            sampled += more
+        spent += more
+    surrogate = None
+    for step, rows in enumerate(batches := np.array_split(np.arange(budget - spent), _BATCHES)):
+        if not len(rows):
+            return
+        surrogate = campaign.surrogate(surrogate if step % 4 else None) or surrogate
+        if surrogate is None or surrogate.error > _FOCUSED_ERROR:
+            campaign.run(plain[sampled : sampled + sum(map(len, batches[step:]))], 1.0)
+            return
+        pool, _ = cheap_points(law, max(_POOL // (4 if law.slow else 1), 20 * len(rows)), generator)
+        with blas_threads(1):
+            chosen = pool[next_batch(surrogate, pool, campaign.state()[0], region, len(rows))]
+        assert chosen.normals is not None
+        campaign.run(chosen.normals, None)
+
+
+def propagate(
+    model: Model,
+    inputs: Any,
+    budget: int = 100,
+    focus: Region | None = None,
+    *,
+    rng: Seed = 0,
+    vectorized: bool = True,
+    jobs: int = 1,
+    executor: Executor | None = None,
+    progress: bool = False,
+    store: PathLike | None = None,
+    batch: int | None = None,
+) -> Propagation:
+    """Find the distribution of a model's outputs, calling it on at most `budget` points.
+
+    A surrogate is chosen by cross-validation and many cheap samples are pushed through it. If none earns
+    trust, the runs are fitted directly, as by `estimate`.
+
+    Parameters
+    ----------
+    model, inputs, vectorized, jobs, executor, progress, store, batch
+        As for `simulate`. No point is run twice, so a batch that raises fails as a whole.
+    focus
+        A region of the outputs. Part of the budget then goes, in batches, near its boundary.
+
+    Examples
+    --------
+    >>> from scipy.stats import norm
+    >>> from snpcvx import Box
+    >>> result = propagate(lambda x: x**2, [norm()], budget=20)
+    >>> round(result.probability(Box([0], [1])).value, 3)
+    0.683
+    """
+    law = as_inputs(inputs)
+    check_rows(budget := as_count(budget, "The budget", 2))
+    if not law.rank:
+        raise InputError(
+            "Every input is fixed, so the outputs have no distribution. Give some input a spread."
+        )
+    if focus is not None:
+        check_region(focus, getattr(focus, "dim", 0))
+    options: dict[str, Any] = {"jobs": jobs, "executor": executor, "progress": progress, "batch": batch}
+    campaign = _Campaign(law, Evaluator(model, vectorized=vectorized, store=store, retry=False, **options))
+    generator = resumable_generator(rng, store, law.dim)
+    if focus is None:
+        campaign.run(sobol_normals(law.rank, budget, generator), 1.0)
+    else:
+        _spend_near(campaign, focus, budget, generator)
+    points, outputs, weights = campaign.state()
+    runs = Runs(points.inputs, outputs, weights, campaign.evaluator.failures)
+    warn_of_failures(runs)
+    return conclude(runs, campaign.surrogate(), law, generator)

@@ -1,0 +1,179 @@
+"""Polynomial chaos, radial basis functions and Gaussian processes, each with its leave-one-out residuals.
+
+All three are linear in the outputs, so leaving out each run in turn costs no more than one fit.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+from scipy.spatial.distance import cdist
+
+from snpcvx._arrays import Matrix, Vector, row_blocks
+from snpcvx.hermite.basis import basis
+from snpcvx.hermite.indices import count
+
+_MOST_TERMS = 500
+_TUNING_RUNS = 200
+
+
+def _cubic(squares: Matrix) -> Matrix:
+    return squares * np.sqrt(squares)
+
+
+def _quintic(squares: Matrix) -> Matrix:
+    return -squares * _cubic(squares)
+
+
+def _matern(squares: Matrix) -> Matrix:
+    r = np.sqrt(5 * squares)
+    return (1 + r + r * r / 3) * np.exp(-r)
+
+
+def _matern_slope(squares: Matrix) -> Matrix:
+    r = np.sqrt(5 * squares)
+    return -5 / 6 * (1 + r) * np.exp(-r)
+
+
+def _bell(squares: Matrix) -> Matrix:
+    return np.exp(-squares / 2)
+
+
+def _bell_slope(squares: Matrix) -> Matrix:
+    return -_bell(squares) / 2
+
+
+Kernel = Callable[[Matrix], Matrix]
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """A Hermite series of `degree` in the features, plus a kernel about each centre in ``features @ metric``."""
+
+    name: str
+    residuals: Matrix
+    degree: int
+    trend: Matrix
+    metric: Matrix
+    kernel: Kernel | None = None
+    centres: Matrix | None = None
+    loads: Matrix | None = None
+    interpolates: bool = False
+
+    def __call__(self, features: Matrix) -> Matrix:
+        values = np.empty((len(features), self.trend.shape[1]))
+        for block in row_blocks(len(features), len(self.trend) + len(self.residuals), 1 << 16):
+            values[block] = basis(features[block].T, self.degree).T @ self.trend
+            if self.kernel is not None:
+                values[block] += (
+                    self.kernel(cdist(features[block] @ self.metric, self.centres, "sqeuclidean"))
+                    @ self.loads
+                )
+        return values
+
+
+def polynomials(features: Matrix, outputs: Matrix) -> Iterator[Expansion]:
+    """Yield least-squares polynomial chaos of each affordable degree, from one factorisation."""
+    n, dim = features.shape
+    degrees = [k for k in range(1, 11) if count(dim, k) <= min(n / 1.5, _MOST_TERMS)]
+    if not degrees:
+        return
+    q, r = np.linalg.qr(basis(features.T, degrees[-1]).T)
+    for degree in degrees:
+        size = count(dim, degree)
+        if np.abs(np.diag(r)[:size]).min() < 1e-9 * abs(r[0, 0]):
+            return
+        projected = q[:, :size].T @ outputs
+        freedom = np.maximum(1 - np.square(q[:, :size]).sum(axis=1), 1e-12)
+        residuals = (outputs - q[:, :size] @ projected) / freedom[:, None]
+        trend = linalg.solve_triangular(r[:size, :size], projected)
+        yield Expansion(f"polynomial chaos of degree {degree}", residuals, degree, trend, np.eye(dim))
+
+
+def _kernel_fit(
+    name: str,
+    features: Matrix,
+    outputs: Matrix,
+    kernel: Kernel,
+    metric: Matrix,
+    degree: int,
+    nugget: float = 0.0,
+) -> Iterator[Expansion]:
+    """Yield the fit, unless its system is singular. The residuals are by Rippa's formula."""
+    n, centres = len(features), features @ metric
+    terms = basis(features.T, degree)
+    if len(terms) > n - 3:
+        return
+    gram = kernel(cdist(centres, centres, "sqeuclidean"))
+    gram[np.diag_indices(n)] += nugget + 1e-15 * np.abs(gram).mean()
+    system = np.block([[gram, terms.T], [terms, np.zeros((len(terms), len(terms)))]])
+    factors, pivots, singular = linalg.lapack.dgetrf(system)
+    if singular:
+        return
+    solution, _ = linalg.lapack.dgetrs(
+        factors, pivots, np.vstack([outputs, np.zeros((len(terms), outputs.shape[1]))])
+    )
+    diagonal = np.diag(linalg.lapack.dgetri(factors, pivots, lwork=64 * n)[0])[:n]
+    if np.all(diagonal > 0):
+        # Rippa's formula assumes that the system was solved exactly, so add whatever rounding has left.
+        residuals = solution[:n] / diagonal[:, None] + (outputs - system[:n] @ solution)
+        yield Expansion(
+            name, residuals, degree, solution[n:], metric, kernel, centres, solution[:n], nugget < 1e-5
+        )
+
+
+def _tune(features: Matrix, outputs: Matrix, kernel: Kernel, slope: Kernel) -> tuple[Vector, float, float]:
+    """Maximise the marginal likelihood; return each feature's inverse length, the nugget and the loss."""
+    n, dim = features.shape
+    gaps = np.square(features.T[:, :, None] - features.T[:, None]).reshape(dim, -1)
+    centred = outputs - outputs.mean(axis=0)
+
+    def loss(logs: Vector) -> tuple[float, Vector]:
+        rates, nugget = np.exp(2 * logs[:-1]), np.exp(logs[-1])
+        squares = (rates @ gaps).reshape(n, n)
+        factor = linalg.cholesky(kernel(squares) + nugget * np.eye(n), check_finite=False)
+        inverse = linalg.cho_solve((factor, False), np.eye(n), check_finite=False)
+        loads = inverse @ centred
+        variances = np.maximum((loads * centred).sum(axis=0) / n, 1e-30)
+        pull = (inverse - (loads / variances) @ loads.T / len(variances)) / n
+        gradient = np.append(2 * rates * (gaps @ (pull * slope(squares)).ravel()), nugget * np.trace(pull))
+        return np.log(variances).mean() + 2 * np.log(np.diag(factor)).mean(), gradient
+
+    start = np.append(np.full(dim, -np.log(1.5 * np.sqrt(dim))), -7.0)
+    bounds = [(-7.0, 2.5)] * dim + [(-23.0, 1.0)]
+    found = optimize.minimize(
+        loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": 30, "ftol": 1e-4}
+    )
+    return np.exp(found.x[:-1]), float(np.exp(found.x[-1])), float(found.fun)
+
+
+Tuning = list[tuple[str, Kernel, Matrix, float]]
+
+
+def tune_processes(features: Matrix, outputs: Matrix) -> Tuning:
+    """Choose each kernel's metric and nugget, along the inputs or along the directions that move the outputs."""
+    rows = np.unique(np.linspace(0, len(features) - 1, _TUNING_RUNS).astype(int))
+    features, outputs = features[rows], outputs[rows]
+    dim = features.shape[1]
+    slopes = np.linalg.lstsq(basis(features.T, 1).T, outputs)[0][1:]
+    rotations = [np.eye(dim), np.linalg.svd(slopes)[0]][: min(dim, 2)]
+    tuned = [
+        (*_tune(features @ rotation, outputs, _matern, _matern_slope), rotation) for rotation in rotations
+    ]
+    rates, nugget, _, rotation = min(tuned, key=lambda each: each[2])
+    smooth_rates, smooth_nugget, _ = _tune(features @ rotation, outputs, _bell, _bell_slope)
+    return [
+        ("Matern", _matern, rotation * rates, nugget),
+        ("squared-exponential", _bell, rotation * smooth_rates, smooth_nugget),
+    ]
+
+
+def kernel_fits(features: Matrix, outputs: Matrix, tuning: Tuning) -> Iterator[Expansion]:
+    """Yield Gaussian processes, and radial basis fits in the plain metric and in the one that the first learnt."""
+    for name, kernel, metric, nugget in tuning:
+        yield from _kernel_fit(f"a {name} Gaussian process", features, outputs, kernel, metric, 0, nugget)
+    learnt = tuning[0][2]
+    for metric in (learnt / np.linalg.norm(learnt, 2), np.eye(len(learnt)))[: min(len(learnt), 2)]:
+        yield from _kernel_fit("a cubic radial basis", features, outputs, _cubic, metric, 1)
+        yield from _kernel_fit("a quintic radial basis", features, outputs, _quintic, metric, 2)
