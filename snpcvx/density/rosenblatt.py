@@ -53,7 +53,8 @@ class _Pairs:
         scales, means, series = (
             np.stack([getattr(part, name) for part in parts], axis=-1) for name in ("scale", "mean", "series")
         )
-        repeated = (np.repeat(a, n, axis=-1) for a in (np.arange(len(parts)), np.log(weights), means, series))
+        arrays: tuple[Any, ...] = (np.arange(len(parts)), np.log(weights), means, series)
+        repeated = (np.repeat(a, n, axis=-1) for a in arrays)
         return cls(parts[0].order, scales, np.tile(np.arange(n), len(parts)), *repeated)
 
     @cached_property
@@ -77,7 +78,7 @@ class _Pairs:
     def pruned(self, log_total: Vector, floor: Vector) -> "_Pairs":
         log_share = self.log_share - log_total[self.row]
         kept = np.flatnonzero(log_share > floor[self.row])
-        arrays = (self.row, self.component, log_share, self.mean, self.series)
+        arrays: tuple[Any, ...] = (self.row, self.component, log_share, self.mean, self.series)
         return _Pairs(self.order, self.scales, *(a.take(kept, axis=-1) for a in arrays))
 
 

@@ -71,7 +71,7 @@ class Cloud:
         slopes = (
             pilot.normals.T * weights @ np.arctan((surrogate(pilot) - surrogate.offset) / surrogate.spread)
         )
-        n = 2**15 if law.slow else 2**18 if len(surrogate.features) <= 500 else 2**17
+        n = 2**15 if law.slow else 2**18
         points, weights = cheap_points(law, n, generator, np.linalg.svd(slopes)[0])
         return cls(surrogate, points, weights, generator.integers(2**20, size=n))
 

@@ -140,7 +140,7 @@ def choose_surrogate(
     _, first, source = np.unique(points.inputs[good], axis=0, return_index=True, return_inverse=True)
     order = np.argsort(first)
     points, outputs = points[good[first[order]]], outputs[good[first[order]]]
-    weights = np.bincount(source.ravel(), weights[good])[order].astype(float)
+    weights = np.asarray(np.bincount(source.ravel(), weights[good])[order], dtype=float)
     if len(outputs) > _MOST_RUNS:
         # The runs placed on purpose are the most valuable; the first of the others are the most evenly spread.
         placed = np.flatnonzero(weights == 0)[-_MOST_RUNS // 2 :]

@@ -65,7 +65,7 @@ class Expansion:
         values = np.empty((len(features), self.trend.shape[1]))
         for block in row_blocks(len(features), len(self.trend) + len(self.residuals), 1 << 16):
             values[block] = basis(features[block].T, self.degree).T @ self.trend
-            if self.kernel is not None:
+            if self.kernel is not None and self.loads is not None:
                 values[block] += (
                     self.kernel(cdist(features[block] @ self.metric, self.centres, "sqeuclidean"))
                     @ self.loads
