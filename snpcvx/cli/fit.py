@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from snpcvx._errors import SnpWarning
+from snpcvx._errors import InputError, SnpWarning
 from snpcvx.cli.arguments import check_outputs, split_list
 from snpcvx.cli.printing import print_json, print_moments, print_table
 
@@ -29,6 +29,14 @@ def fit(
     columns: Annotated[
         str | None, typer.Option(help="The columns to fit; by default all that vary.", metavar="A,B")
     ] = None,
+    inputs: Annotated[
+        str | None,
+        typer.Option(
+            help="The columns that were the simulator's inputs. The others are fitted through a surrogate "
+            "of it, if cross-validation trusts one.",
+            metavar="A,B",
+        ),
+    ] = None,
     weights: Annotated[str | None, typer.Option(help="The column of weights.", metavar="W")] = None,
     output: Annotated[Path | None, typer.Option(help="Save the density here, as JSON.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the fit here (.png, .pdf or .svg).")] = None,
@@ -37,6 +45,8 @@ def fit(
     """Fit a density to the samples in a file."""
     from snpcvx.tables.reading import read_weighted
 
+    if inputs is not None and order is not None:
+        raise InputError("--order fits the outputs alone, so it cannot use --inputs. Leave one of them out.")
     check_outputs(file, {"--output": output, "--plot": plot})
     if plot is not None:
         from snpcvx.plots import figures
@@ -44,9 +54,14 @@ def fit(
         figures.figure_format(plot)
     chosen = None if columns is None else split_list(columns, "--columns")
     samples, row_weights = read_weighted(file, chosen, weights)
-    density, details = (
-        _estimate(samples, row_weights) if order is None else _two_stages(samples, row_weights, order)
-    )
+    if inputs is not None:
+        causes, _ = read_weighted(file, split_list(inputs, "--inputs"), weights)
+        samples = _without_inputs(samples, causes, chosen is not None)
+        (density, details), show = _analyse(causes, samples, row_weights), _print_analysis
+    elif order is None:
+        (density, details), show = _estimate(samples, row_weights), _print_estimate
+    else:
+        (density, details), show = _two_stages(samples, row_weights, order), _print_stages
     if output is not None:
         density.save(output)
     if plot is not None:
@@ -61,7 +76,24 @@ def fit(
     if as_json:
         print_json(report | details)
     else:
-        (_print_estimate if order is None else _print_stages)(report | details)
+        show(report | details)
+
+
+def _without_inputs(samples: Any, inputs: Any, chosen: bool) -> Any:
+    shared = [name for name in samples if name in inputs]
+    if shared and chosen:
+        raise InputError(f"Column {shared[0]!r} is in both --inputs and --columns. Name it in one of them.")
+    if len(shared) == samples.shape[1]:
+        raise InputError("--inputs names every column that varies, so none is left to fit. Name fewer.")
+    return samples.drop(columns=shared)
+
+
+def _analyse(inputs: Any, outputs: Any, weights: Any) -> tuple["Density", dict[str, Any]]:
+    from snpcvx.dynamics import analyse
+
+    result = analyse(inputs, outputs, weights)
+    fields = ("method", "surrogate", "errors")
+    return result.density, {"inputs": list(inputs)} | {field: getattr(result, field) for field in fields}
 
 
 def _estimate(samples: Any, weights: Any) -> tuple["Density", dict[str, Any]]:
@@ -89,6 +121,12 @@ def _two_stages(samples: Any, weights: Any, order: int) -> tuple["Density", dict
         "overparameterised": result.overparameterised,
         "stages": [{field: getattr(stage, field) for field in _STAGE_FIELDS} for stage in result.stages],
     }
+
+
+def _print_analysis(report: dict[str, Any]) -> None:
+    typer.echo(f"Fitted {report['rows']:,} runs with inputs {', '.join(report['inputs'])}")
+    typer.echo(f"Method: {report['method']}\n")
+    print_moments(report["columns"], report["mean"], report["cov"])
 
 
 def _print_estimate(report: dict[str, Any]) -> None:

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import pandas as pd
 
-from snpcvx._arrays import Matrix, as_count
+from snpcvx._arrays import Matrix
 from snpcvx._errors import InputError
 from snpcvx.study import peers
-from snpcvx.study.kind import Cell, Grid, Row, trial_range
+from snpcvx.study.kind import Cell, Grid, Row, read_trials, trial_range
 from snpcvx.study.report import COLOURS, markdown_table, panels
 from snpcvx.study.settings import Section
 from snpcvx.study.sources import SampleFile, Source, read_source
@@ -24,8 +24,9 @@ def _estimate(samples: Matrix, seed: int, **pinned: Any) -> peers.Tuned:
     from snpcvx.estimation import estimate
 
     result = estimate(samples, rng=seed, **pinned)
-    choices = {"components": int(result.components), "order": int(result.order)}
-    return peers.Tuned(result.density.logpdf, choices | {"penalty": float(result.penalty)})
+    choices: Row = {"components": int(result.components), "order": int(result.order)}
+    choices["penalty"] = float(result.penalty)
+    return peers.Tuned(result.density.logpdf, result.density.probability, choices)
 
 
 METHODS: dict[str, Callable[[Matrix, int], peers.Tuned]] = {
@@ -68,7 +69,7 @@ class Accuracy:
         self.sources = {name: read_source(cases.section(name), seed, folder) for name in cases.values}
         self.digest = {name: source.digest for name, source in self.sources.items()}
         self.held_out = settings.count("held_out", 5000, minimum=1)
-        trials = _read_trials(settings.section("sweep").allow(["samples", "trials"]))
+        trials = read_trials(settings.section("sweep").allow(["samples", "trials"]), "samples")
         self.grids = [grid for name in self.sources for grid in self._grids(name, trials)]
 
     def _grids(self, name: str, trials: dict[int, int]) -> Iterator[Grid]:
@@ -161,19 +162,6 @@ class Accuracy:
         handles, labels = axes[0, 0].get_legend_handles_labels()
         figure.legend(handles, labels, loc="outside upper center", ncols=6, frameon=False, fontsize=9)
         yield "accuracy.png", figure
-
-
-def _read_trials(sweep: Section) -> dict[int, int]:
-    """Return the number of trials for each sample count, in ascending order of the counts."""
-    counts = [as_count(count, sweep.place("samples"), 1) for count in sweep.several("samples")]
-    given = sweep.get("trials", 1)
-    trials = given if isinstance(given, list) else [given] * len(counts)
-    if len(trials) != len(counts):
-        raise InputError(
-            f"sweep.trials has {len(trials)} entries and sweep.samples {len(counts)}. "
-            "Give one number, or one for each sample count."
-        )
-    return dict(sorted(zip(counts, [as_count(each, "sweep.trials", 1) for each in trials], strict=True)))
 
 
 def _scores(runs: pd.DataFrame) -> Iterator[tuple[Any, pd.DataFrame]]:

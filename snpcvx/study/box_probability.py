@@ -8,14 +8,13 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 import pandas as pd
 
-from snpcvx._arrays import Matrix, as_finite, as_floats, as_fraction
-from snpcvx._errors import InputError
-from snpcvx.density import Box
+from snpcvx._arrays import Matrix
 from snpcvx.solvers import fit
+from snpcvx.study.events import read_event
 from snpcvx.study.kind import SWEEP_KEYS, Cell, Grid, Row, read_sweep
 from snpcvx.study.report import COLOURS, label_axes, markdown_table, panels, tally
 from snpcvx.study.settings import Section
-from snpcvx.study.sources import find_columns, read_source
+from snpcvx.study.sources import read_source
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -34,19 +33,10 @@ class BoxProbability:
     def __init__(self, settings: Section, folder: Path) -> None:
         self.source = source = read_source(settings.section("source"), settings.count("seed"), folder)
         self.digest = source.digest
-        box = settings.section("box").allow(["columns", "lower", "upper", "mean", "scale", "reference"])
-        self.columns = find_columns(source, box.several("columns", list(source.names)), "box.columns")
-        dim = len(self.columns)
-        self.lower, self.upper = (as_floats(box.get(key), box.place(key)) for key in ("lower", "upper"))
-        if self.lower.shape != (dim,) or self.upper.shape != (dim,):
-            raise InputError(f"box.lower and box.upper must each list {dim} limits, one for each column.")
-        self.box = Box(self.lower, self.upper)
+        box = settings.section("box")
+        self.event = event = read_event(box, source, ["box"])
+        self.columns, self.box, self.reference = event.columns, event.region, event.reference
         self.framed = "mean" in box or "scale" in box
-        self.mean = as_finite(box.get("mean", np.zeros(dim)), "box.mean", (dim,))
-        self.scale = as_finite(box.get("scale", np.eye(dim)), "box.scale", (dim, dim))
-        if np.linalg.slogdet(self.scale)[0] == 0:
-            raise InputError("box.scale is singular. Give an invertible matrix.")
-        self.reference = as_fraction(box.get("reference"), "box.reference") if "reference" in box else None
 
         sweep = settings.section("sweep").allow([*SWEEP_KEYS, "monte_carlo"])
         fits = read_sweep(sweep, source)
@@ -106,7 +96,7 @@ class BoxProbability:
     def _draw(self, count: int, trial: int) -> Matrix:
         """Return samples in the frame of the box. A fit commutes with this map, so it may come first."""
         samples = np.array(self.source.draw(count, trial))
-        samples[:, self.columns] = np.linalg.solve(self.scale, (samples[:, self.columns] - self.mean).T).T
+        samples[:, self.columns] = self.event.coordinates(samples)
         return samples
 
     def _truth(self, runs: pd.DataFrame) -> tuple[float, str]:

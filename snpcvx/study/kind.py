@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
+from snpcvx._arrays import as_count
 from snpcvx._errors import InputError
 from snpcvx._limits import MAX_CELLS, check_series
 from snpcvx.study.settings import Section
@@ -58,6 +59,19 @@ def read_sweep(sweep: Section, source: Source, held_out: int = 0) -> Grid:
         "solver": sweep.choices("solver", ("auto", "clarabel", "newton"), "auto"),
         "trial": trial_range(sweep.count("trials", 1, minimum=1)),
     }
+
+
+def read_trials(sweep: Section, key: str, minimum: int = 1) -> dict[int, int]:
+    """Return the number of trials for each count under `key`, in ascending order of the counts."""
+    counts = [as_count(count, sweep.place(key), minimum) for count in sweep.several(key)]
+    given, place = sweep.get("trials", 1), sweep.place("trials")
+    trials = given if isinstance(given, list) else [given] * len(counts)
+    if len(trials) != len(counts):
+        raise InputError(
+            f"{place} has {len(trials)} entries and {sweep.place(key)} {len(counts)}. "
+            "Give one number, or one for each entry."
+        )
+    return dict(sorted(zip(counts, [as_count(each, place, 1) for each in trials], strict=True)))
 
 
 def trial_range(count: int) -> range:

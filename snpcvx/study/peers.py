@@ -1,4 +1,4 @@
-"""The estimators that `estimate` is compared with, each tuned on its training samples alone."""
+"""The estimators that `estimate` and `propagate` are compared with, each tuned on its training samples alone."""
 
 import math
 import warnings
@@ -8,12 +8,16 @@ from functools import cache, partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 from scipy.spatial.distance import cdist
 
 from snpcvx._arrays import Indices, Matrix, Vector, row_blocks
 from snpcvx._errors import InputError
+from snpcvx.density import Region
 from snpcvx.density.samples import as_samples, sample_frame
+from snpcvx.dynamics import Runs
+from snpcvx.dynamics.samplers import sobol_normals
+from snpcvx.dynamics.surrogate_families import polynomials
 from snpcvx.solvers import fit
 
 LogPdf = Callable[[Matrix], Vector]
@@ -26,13 +30,16 @@ _DEFAULT_RIDGE = 1e-6
 _OTHER_RIDGES = ((1e-5, 1e-4, 1e-3, 1e-2, 1e-1), (1e-8, 1e-10, 1e-12))
 _ORDERS = (2, 3, 4, 5, 6, 8, 10, 12, 16)
 _MAX_COEFFICIENTS = 500
+_DRAWS = 2**16
+_CHEAP_RUNS = 2**18
 
 
 @dataclass(frozen=True)
 class Tuned:
-    """A fitted log-density in the samples' own units, and the settings that were chosen for it."""
+    """A fitted density in the samples' own units, and the settings that were chosen for it."""
 
     logpdf: LogPdf
+    probability: Callable[[Region], float]
     choices: dict[str, Any]
 
 
@@ -42,7 +49,9 @@ def gaussian(samples: Matrix, seed: int) -> Tuned:
     def standard(z: Matrix) -> Vector:
         return -0.5 * (np.square(z).sum(axis=1) + z.shape[1] * math.log(2 * math.pi))
 
-    return Tuned(_Frame.of(samples, "whitened").pull_back(standard), {})
+    frame = _Frame.of(samples, "whitened")
+    mass = partial(_mixture_mass, frame, np.ones(1), np.zeros((1, samples.shape[1])), 1.0, seed)
+    return Tuned(frame.pull_back(standard), mass, {})
 
 
 def kernel_density(samples: Matrix, seed: int) -> Tuned:
@@ -60,7 +69,8 @@ def kernel_density(samples: Matrix, seed: int) -> Tuned:
         best.append((scores.max() - frame.log_volume, scaling, width, frame, z))
     _, scaling, width, frame, z = max(best, key=lambda entry: entry[0])
     logpdf = frame.pull_back(lambda points: _kernel_sums(points, z, np.array([width]))[0])
-    return Tuned(logpdf, {"bandwidth": width, "scaling": scaling})
+    mass = partial(_mixture_mass, frame, np.full(len(z), 1 / len(z)), z, width, seed)
+    return Tuned(logpdf, mass, {"bandwidth": width, "scaling": scaling})
 
 
 def gaussian_mixture(samples: Matrix, seed: int) -> Tuned:
@@ -69,13 +79,13 @@ def gaussian_mixture(samples: Matrix, seed: int) -> Tuned:
     from sklearn.mixture import GaussianMixture
     from threadpoolctl import threadpool_limits
 
-    def train(components: int, ridge: float, rows: Matrix) -> LogPdf:
-        return GaussianMixture(components, reg_covar=ridge, random_state=seed).fit(rows).score_samples
+    def train(components: int, ridge: float, rows: Matrix) -> Any:
+        return GaussianMixture(components, reg_covar=ridge, random_state=seed).fit(rows)
 
     @cache
     def score(components: int, ridge: float) -> float:
         try:
-            return _cross_validate(partial(train, components, ridge), z, seed)
+            return _cross_validate(lambda rows: train(components, ridge, rows).score_samples, z, seed)
         except ValueError:  # More components than rows, or one that collapsed under a small ridge.
             return -math.inf
 
@@ -87,7 +97,10 @@ def gaussian_mixture(samples: Matrix, seed: int) -> Tuned:
         size = _climb(_COMPONENTS, lambda count: score(count, _DEFAULT_RIDGE))
         ridges = [_climb((_DEFAULT_RIDGE, *way), partial(score, size), patience=1) for way in _OTHER_RIDGES]
         ridge = max(ridges, key=partial(score, size))
-        return Tuned(frame.pull_back(train(size, ridge, z)), {"components": size, "reg_covar": ridge})
+        best = train(size, ridge, z)
+    factors = np.linalg.inv(best.precisions_cholesky_).transpose(0, 2, 1)
+    mass = partial(_mixture_mass, frame, best.weights_, best.means_, factors, seed)
+    return Tuned(frame.pull_back(best.score_samples), mass, {"components": size, "reg_covar": ridge})
 
 
 def single_snp(samples: Matrix, seed: int) -> Tuned:
@@ -104,7 +117,21 @@ def single_snp(samples: Matrix, seed: int) -> Tuned:
 
     orders = [order for order in _ORDERS if math.comb(samples.shape[1] + order, order) <= _MAX_COEFFICIENTS]
     order = _climb(orders, score)
-    return Tuned(train(order, samples), {"order": order})
+    density = fit(samples, order=order, method="exact").density
+    return Tuned(density.logpdf, density.probability, {"order": order})
+
+
+def polynomial_chaos(runs: Runs, region: Region, seed: int) -> tuple[float, int]:
+    """Count a least-squares series in standard normal inputs; return that, and the degree of least error.
+
+    The error is the mean size of the leave-one-out residuals, which a few far runs sway less than their squares.
+    """
+    spread = np.where(np.ptp(runs.outputs, axis=0) > 0, runs.outputs.std(axis=0), 1.0)
+    if not (fits := list(polynomials(runs.inputs, runs.outputs))):
+        raise InputError(f"{len(runs)} runs are too few for polynomial chaos. Raise the budget.")
+    best = min(fits, key=lambda each: max(np.linalg.norm(each.residuals / spread, axis=1).mean(), 1e-9))
+    normals = sobol_normals(runs.inputs.shape[1], _CHEAP_RUNS, np.random.default_rng(seed))
+    return float(region.contains(best(normals)).mean()), best.degree
 
 
 @dataclass(frozen=True)
@@ -128,6 +155,19 @@ class _Frame:
 
     def pull_back(self, logpdf: LogPdf) -> LogPdf:
         return lambda points: logpdf(self.apply(points)) - self.log_volume
+
+
+def _mixture_mass(
+    frame: _Frame, weights: Vector, means: Matrix, factors: np.ndarray | float, seed: int, region: Region
+) -> float:
+    """Count Sobol draws of a Gaussian mixture in a frame, with a factor a component or one common width."""
+    normals = sobol_normals(1 + means.shape[1], _DRAWS, np.random.default_rng(seed))
+    picks = np.searchsorted(np.cumsum(weights)[:-1], special.ndtr(normals[:, 0]))
+    if isinstance(factors, np.ndarray):
+        steps = np.einsum("nij,nj->ni", factors[picks], normals[:, 1:])
+    else:
+        steps = factors * normals[:, 1:]
+    return float(region.contains(frame.mean + (means[picks] + steps) @ frame.scale.T).mean())
 
 
 def _climb(ladder: Iterable[Any], score: Callable[[Any], float], patience: int = 2) -> Any:

@@ -17,6 +17,7 @@ from snpcvx._parallel import completed
 from snpcvx.study import store
 from snpcvx.study.accuracy import Accuracy
 from snpcvx.study.box_probability import BoxProbability
+from snpcvx.study.efficiency import Efficiency
 from snpcvx.study.kind import Cell, Kind, Row, expand
 from snpcvx.study.marginals import Marginals
 from snpcvx.study.objective_gap import ObjectiveGap
@@ -28,6 +29,7 @@ KINDS: dict[str, type[Kind]] = {
     "marginals": Marginals,
     "box_probability": BoxProbability,
     "accuracy": Accuracy,
+    "efficiency": Efficiency,
 }
 _COMMON_KEYS = ("version", "kind", "title", "seed", "sweep")
 

@@ -51,6 +51,10 @@ class Simulator:
             return getattr(systems, self.target)(**self.parameters)
         return partial(_find_function(self.target, self.folder), **self.parameters)
 
+    def outputs(self, inputs: Matrix) -> Matrix:
+        """Return the chosen outputs of the model at given inputs."""
+        return self._chosen(np.asarray(self.model()(inputs), dtype=float).reshape(len(inputs), -1))
+
     def draw(self, count: int, trial: int) -> Matrix:
         """Return samples that depend on the seed, the count and the trial alone."""
         return self._run(count, self.sampler, [_FITTED, count, trial])

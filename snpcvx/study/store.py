@@ -109,6 +109,11 @@ def _read_record(path: Path) -> dict[str, Any]:
 def _identity(record: dict[str, Any]) -> dict[str, Any]:
     """Return all that a cell's rows depend on, its coordinates aside. So a sweep may grow."""
     study = {key: value for key, value in record["study"].items() if key not in ("title", "sweep")}
+    if "cases" in study:
+        study["cases"] = {
+            name: {key: value for key, value in case.items() if key != "sweep"}
+            for name, case in study["cases"].items()
+        }
     return study | {"snpcvx": record["snpcvx"], "the content of the source": record["source_sha256"]}
 
 

@@ -69,7 +69,14 @@ def test_dict_may_hold_arrays_and_ranges():
 
 @pytest.mark.parametrize(
     ("name", "cells"),
-    [("objective_gap", 27), ("lorenz_density", 1), ("box_probability", 80), ("accuracy", 64)],
+    [
+        ("objective_gap", 27),
+        ("lorenz_density", 1),
+        ("box_probability", 80),
+        ("accuracy", 64),
+        ("efficiency", 205),
+        ("reliability", 120),
+    ],
 )
 def test_published_studies_are_valid(name, cells):
     top = Section(read_settings(STUDIES / f"{name}.toml"))
