@@ -208,7 +208,7 @@ class _TrustRegion:
         import cvxpy as cp
 
         normal, bound = cut
-        nearest_allowed = point - max(normal @ point - bound, 0) * normal
+        nearest_allowed = point - max(float(normal @ point) - bound, 0.0) * normal
         return [cp.norm(x - nearest_allowed, "inf") <= self.radius] if self.radius < np.inf else []
 
     def record(self, step: Vector, overshot: bool) -> None:
