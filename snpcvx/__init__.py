@@ -7,6 +7,7 @@ from snpcvx._errors import InputError, SnpWarning
 
 if TYPE_CHECKING:
     from snpcvx import plots as plots
+    from snpcvx.decisions import *  # noqa: F403
     from snpcvx.density import *  # noqa: F403
     from snpcvx.dynamics import *  # noqa: F403
     from snpcvx.estimation import *  # noqa: F403
@@ -23,6 +24,7 @@ _EXPORTS = {
     "exact_program fit refine relax relaxed_program solve_exact solve_global",
     "estimation": "Estimate Probability estimate",
     "dynamics": "Propagation Runs analyse propagate simulate systems",
+    "decisions": "Filter KeepOut KeepOutSolution chance_constraint joint_chance_constraint solve_keep_out",
     "tables": "read_samples",
     "study": "run_study",
 }

@@ -12,7 +12,7 @@ from snpcvx._errors import InputError
 from snpcvx._limits import check_dim, check_series
 from snpcvx.hermite.basis import evaluate
 from snpcvx.hermite.frames import compress, integrate_out, lowered, rotate, substitute, times_linear
-from snpcvx.hermite.indices import count, factorials, positions
+from snpcvx.hermite.indices import count, factorials, multi_indices, positions
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -157,6 +157,14 @@ class Component:
             orders[side] += 1
         return float(np.vdot(sides[0][: len(sides[1])], sides[1]))
 
+    def importance_draws(self, normals: Matrix) -> tuple[Matrix, Vector]:
+        """Turn ``(n, d)`` standard normals into points of a Gaussian as wide as this law, and their weights."""
+        spread = np.sqrt(1 + 2 * np.square(self.series).sum(axis=1) @ multi_indices(self.dim, self.order))
+        z = normals * spread
+        ratios = np.square(evaluate(self.series, z.T, self.order)).sum(axis=0) + 1e-300
+        ratios *= np.exp((np.square(normals) - np.square(z)).sum(axis=1) / 2)
+        return self.mean + z @ self.scale.T, ratios / ratios.sum()
+
     def along(self, rotation: Matrix, keep: int) -> Matrix:
         """Return the series of the first `keep` coordinates of u, where ``z = rotation @ u``."""
         return integrate_out(rotate(self.series, self.order, rotation), self.dim, self.order, keep)
@@ -170,7 +178,7 @@ class Component:
         """Return the law of ``inverse @ (x - mean)``, keeping the series as they are."""
         return replace(self, mean=inverse @ (self.mean - mean), scale=inverse @ self.scale)
 
-    def _restricted(
+    def restricted(
         self, mean: Vector, scale: Matrix, matrix: Matrix, offset: Vector
     ) -> tuple[float, "Component | None"]:
         """Put ``z = offset + matrix @ u`` into the series; return their log mass and the law in a new frame."""
@@ -189,7 +197,7 @@ class Component:
         scale, rotation = triangulate(self.scale[known + others])
         u = inverse_scale(scale[:k, :k]) @ (values - self.mean[known])
         mean = self.mean[others] + scale[k:, :k] @ u
-        log_mass, law = self._restricted(mean, scale[k:, k:], rotation[:, k:], rotation[:, :k] @ u)
+        log_mass, law = self.restricted(mean, scale[k:, k:], rotation[:, k:], rotation[:, :k] @ u)
         with np.errstate(over="ignore"):
             return log_mass - (u @ u + k * LOG_2PI) / 2 - np.log(np.diag(scale)[:k]).sum(), law
 

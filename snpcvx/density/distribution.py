@@ -34,6 +34,7 @@ from snpcvx.density.component import (
     mixture_logpdf,
 )
 from snpcvx.density.levels import enclosing_levels
+from snpcvx.density.measurement import Measurement
 from snpcvx.density.moments import mean_and_root
 from snpcvx.density.quantiles import draw, line_mass, lower_quantiles
 from snpcvx.density.regions import Region, check_region
@@ -235,17 +236,32 @@ class Density:
             raise InputError("Every dimension is given, so none is left to have a density. Leave one free.")
         point = as_finite(list(values.values()), "The given values", (len(known),))
         names = self._names_of([axis for axis in range(self.dim) if axis not in known])
-        return self._reweighted([component.given(known, point) for component in self._components], names)[0]
+        return _possible(self._reweighted([part.given(known, point) for part in self._components], names)[0])
+
+    def update(self, y: ArrayLike, matrix: ArrayLike, noise_cov: ArrayLike) -> "Density":
+        """Return the exact posterior given ``y = matrix @ x + noise``, for Gaussian noise.
+
+        `noise_cov` is a matrix, its diagonal, or one variance.
+        """
+        return _possible(self._updated(y, matrix, noise_cov)[0])
+
+    def log_evidence(self, y: ArrayLike, matrix: ArrayLike, noise_cov: ArrayLike) -> float:
+        """Return the log-density of the measurement `y` of `update`, for likelihoods and gating."""
+        return self._updated(y, matrix, noise_cov)[1]
+
+    def _updated(
+        self, y: ArrayLike, matrix: ArrayLike, noise_cov: ArrayLike
+    ) -> tuple["Density | None", float]:
+        measurement = Measurement.of(y, matrix, noise_cov, self.dim)
+        return self._reweighted([measurement.apply(part) for part in self._components], self.names)
 
     def _reweighted(
         self, parts: list[tuple[float, Component | None]], names: Names
-    ) -> tuple["Density", float]:
+    ) -> tuple["Density | None", float]:
         """Apply Bayes' rule to the weights, given each component's log evidence; return their total too."""
         logs = np.log(self._weights) + [evidence for evidence, _ in parts]
         if not np.isfinite(logs.max()):
-            raise InputError(
-                "The density is zero at the given values, so nothing follows from them. Check the units."
-            )
+            return None, -np.inf
         laws = [law or old for (_, law), old in zip(parts, self._components, strict=True)]
         return mix(np.exp(logs - logs.max()), laws, names), float(special.logsumexp(logs))
 
@@ -341,6 +357,14 @@ class Density:
     def __repr__(self) -> str:
         named = f", names={self.names}" if self.names else ""
         return f"Density(dim={self.dim}, n_components={self.n_components}, order={self.order}{named})"
+
+
+def _possible(posterior: Density | None) -> Density:
+    if posterior is None:
+        raise InputError(
+            "The density is zero at the given values, so nothing follows from them. Check the units."
+        )
+    return posterior
 
 
 def mix(weights: ArrayLike, components: Sequence[Component], names: Names = None) -> Density:

@@ -9,7 +9,6 @@ from snpcvx._arrays import Matrix, Vector
 from snpcvx.density.component import Component
 from snpcvx.density.qmc import SCRAMBLES, sobol_points
 from snpcvx.density.quantiles import line_mass
-from snpcvx.hermite.indices import multi_indices
 
 LogPdf = Callable[[Matrix], Vector]
 
@@ -52,14 +51,10 @@ def _sampled(weights: Vector, components: Sequence[Component], logpdf: LogPdf, m
     normal = special.ndtri(sobol_points(dim, 13))
     heights, shares = [], []
     for weight, component in zip(weights, components, strict=True):
-        spread = np.sqrt(
-            1 + 2 * np.square(component.series).sum(axis=1) @ multi_indices(dim, component.order)
-        )
-        t = normal[:, :, : 2 ** int(np.clip(14 + np.log2(weight), 7, 13))].transpose(0, 2, 1)
-        points = (component.mean + t * spread @ component.scale.T).reshape(-1, dim)
-        log_ratio = component.logpdf(points).reshape(SCRAMBLES, -1) + np.square(t).sum(axis=2) / 2
-        shares.append(weight * special.softmax(log_ratio, axis=1))
-        heights.append(logpdf(points).reshape(SCRAMBLES, -1))
+        n = 2 ** int(np.clip(14 + np.log2(weight), 7, 13))
+        points, ratios = zip(*(component.importance_draws(each[:, :n].T) for each in normal), strict=True)
+        shares.append(weight * np.array(ratios))
+        heights.append(logpdf(np.vstack(points)).reshape(SCRAMBLES, -1))
     levels = []
     for height, share in zip(np.hstack(heights), np.hstack(shares), strict=True):
         descending = np.argsort(-height)

@@ -129,6 +129,6 @@ def analyse(
         surrogate = choose_surrogate(Points(given.points), values, given.weights)
     result = conclude(runs, surrogate, law, generator, known_inputs=distribution is not None, names=names)
     if distribution is None and result._cloud is not None and not _reproduces(result):
-        method = "direct: the law estimated for the inputs does not reproduce the outputs; pass distribution="
+        method = "direct: the law estimated for the inputs does not reproduce the outputs"
         return replace(result, method=method, surrogate=None, _cloud=None)
     return result

@@ -194,6 +194,9 @@ class Evaluator:
     def _run(self, table: _Table, todo: Indices) -> None:
         def divided(rows: Indices) -> deque[Indices]:
             size = self._batch_size(len(todo))
+            # On a square batch, a model written for one run would return the right shape and wrong values.
+            if self._vectorized and self._batch is None and size == table.points.shape[1] > 1:
+                size -= 1
             return deque(rows[start : start + size] for start in range(0, len(rows), size or 1))
 
         queue = divided(todo)
@@ -227,7 +230,7 @@ class Evaluator:
             if not self._has_returned:
                 table.errors.append((int(rows[0]), outcome))
         else:
-            good, reason, values = np.isfinite(outcome).all(axis=1), _NOT_FINITE, outcome
+            good, reason, values = np.all(np.isfinite(outcome), axis=1), _NOT_FINITE, outcome
             if good.any():
                 self._check_width(outcome.shape[1], table.points[rows[0]])
                 table.outputs.append((rows[good], outcome[good]))

@@ -82,7 +82,7 @@ class Cloud:
     def _predict(self, rows: slice) -> Matrix:
         with blas_threads(1):
             outputs = self.surrogate(self.points[rows])
-        if self.surrogate.expansion.interpolates or self.surrogate.error < 1e-6:
+        if self.surrogate.expansion.smoothing < 0.5 or self.surrogate.error < 1e-6:
             return outputs
         # What a smoothing fit leaves over is scatter that the model has and the surrogate lacks.
         return outputs + self.surrogate.scatter(self.points[rows], self.picks[rows])

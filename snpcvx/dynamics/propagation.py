@@ -152,7 +152,6 @@ class _Campaign:
 def _is_rare(campaign: _Campaign, region: Region, generator: np.random.Generator) -> bool:
     """Say whether the region, or its outside, seems to lie beyond the reach of plain sampling."""
     outputs = campaign.state()[1]
-    check_region(region, outputs.shape[1])
     if min(region.contains(outputs).sum(), (~region).contains(outputs).sum()) >= 2:
         return False
     if (surrogate := campaign.surrogate()) is None or surrogate.error > TRUSTED_ERROR:
@@ -167,6 +166,10 @@ def _spend_near(campaign: _Campaign, region: Region, budget: int, generator: np.
     plain = sobol_normals(law.rank, budget, generator)
     spent = sampled = min(max(budget // 4, 4 * law.rank + 4), budget)
     campaign.run(plain[:sampled], 1.0)
+    if (dim := campaign.state()[1].shape[1]) != region.dim:
+        raise InputError(
+            f"focus is {region.dim}-D and the model has {dim} outputs. Give it one coordinate an output."
+        )
     if more := min(budget // 4, budget - spent):
         if _is_rare(campaign, region, generator):
             width = widening(law.rank, 2.5)

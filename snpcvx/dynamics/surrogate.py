@@ -9,7 +9,14 @@ from scipy.spatial import KDTree
 
 from snpcvx._arrays import Matrix, Vector
 from snpcvx.density import Region
-from snpcvx.dynamics.surrogate_families import Expansion, Tuning, kernel_fits, polynomials, tune_processes
+from snpcvx.dynamics.surrogate_families import (
+    Expansion,
+    Tuning,
+    kernel_fits,
+    polynomials,
+    tune_processes,
+    untuned_processes,
+)
 
 TRUSTED_ERROR = 0.15
 """A surrogate earns trust if its mean cross-validated error is below this share of every output's spread."""
@@ -67,6 +74,7 @@ class Surrogate:
     expansion: Expansion
     view: Callable[[Points], Matrix]
     features: Matrix
+    weights: Vector
     offset: Vector
     spread: Vector
     error: float
@@ -100,15 +108,20 @@ class Surrogate:
         tree, spacing = self._tree
         distances, nearest = tree.query(self.locate(points), _NEIGHBOURS)
         ratio = distances[:, :1] / np.maximum(spacing[nearest], spacing[nearest].mean(axis=1, keepdims=True))
-        factor = np.clip(ratio, 0.0 if self.expansion.interpolates else 1.0, 10.0)
+        factor = np.clip(ratio, np.sqrt(self.expansion.smoothing), 10.0)
         return (factor[..., None] * self.expansion.residuals[nearest] * self.spread).transpose(1, 0, 2)
+
+    @property
+    def deflation(self) -> float:
+        """A typical error over a leave-one-out residual: a new point has a run at about half the distance."""
+        return float(np.sqrt(0.25 + 0.75 * self.expansion.smoothing))
 
     def scatter(self, points: Points, picks: np.ndarray) -> Matrix:
         """Return for each point the residual of a run near it; `picks` holds random whole numbers."""
         neighbours = min(16, len(self.features))
         nearest = self._tree[0].query(self.locate(points), neighbours)[1]
-        residuals = self.expansion.residuals[nearest[np.arange(len(picks)), picks // 2 % neighbours]]
-        return (1 - 2 * (picks[:, None] % 2)) * residuals * self.spread
+        residuals = self.expansion.residuals[nearest[np.arange(len(picks)), picks % neighbours]]
+        return residuals * (self.spread * self.deflation)
 
     def doubt(self, points: Points, outputs: Matrix, region: Region) -> tuple[Vector, Vector]:
         """Return the signed distance of predicted outputs from a region's boundary, and its possible error."""
@@ -128,12 +141,13 @@ def _emphasis(outputs: Matrix, weights: Vector) -> Matrix:
 
 
 def choose_surrogate(
-    points: Points, outputs: Matrix, weights: Vector, earlier: Surrogate | None = None
+    points: Points, outputs: Matrix, weights: Vector, earlier: Surrogate | None = None, *, quick: bool = False
 ) -> Surrogate | None:
     """Return the surrogate with the least leave-one-out error, or None if the runs are too few for any.
 
     Runs of weight 0 were placed on purpose. They count for half in the choice, and not at all in `error`. The
-    kernels' settings are taken from an `earlier` surrogate, if one is given.
+    kernels' settings are taken from an `earlier` surrogate, if one is given. `quick` does not tune them,
+    and with many runs leaves them out.
     """
     good = np.flatnonzero(np.isfinite(outputs).all(axis=1))
     # Interpolation is singular at a repeated input, and leaving one copy out would test nothing.
@@ -158,11 +172,17 @@ def choose_surrogate(
 
     views = _views(points)
     tunings = earlier.tunings if earlier and len(earlier.tunings) == len(views) else []
-    tunings = tunings or [tune_processes(view(points), scaled) for view in views]
+    tunings = tunings or [
+        untuned_processes(view(points).shape[1]) if quick else tune_processes(view(points), scaled)
+        for view in views
+    ]
     fits = [
         (expansion, view)
         for view, tuning in zip(views, tunings, strict=True)
-        for expansion in (*polynomials(view(points), scaled), *kernel_fits(view(points), scaled, tuning))
+        for expansion in (
+            *polynomials(view(points), scaled),
+            *(() if quick and len(scaled) > 400 else kernel_fits(view(points), scaled, tuning)),
+        )
     ]
     if not fits:
         return None
@@ -174,4 +194,6 @@ def choose_surrogate(
     for index in ranking:
         scores.setdefault(fits[index][0].name, errors[index])
     expansion, view = fits[ranking[0]]
-    return Surrogate(expansion, view, view(points), offset, spread, errors[ranking[0]], scores, tunings)
+    return Surrogate(
+        expansion, view, view(points), weights, offset, spread, errors[ranking[0]], scores, tunings
+    )

@@ -49,17 +49,21 @@ Kernel = Callable[[Matrix], Matrix]
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """A Hermite series of `degree` in the features, plus a kernel about each centre in ``features @ metric``."""
+    """A Hermite series of `degree` in the features, plus a kernel about each centre in ``features @ metric``.
+
+    `smoothing` is the share of a leave-one-out residual that remains when the run is kept: 0 for an interpolant,
+    and near 1 for a fit that averages over many runs.
+    """
 
     name: str
     residuals: Matrix
     degree: int
     trend: Matrix
     metric: Matrix
+    smoothing: float
     kernel: Kernel | None = None
     centres: Matrix | None = None
     loads: Matrix | None = None
-    interpolates: bool = False
 
     def __call__(self, features: Matrix) -> Matrix:
         values = np.empty((len(features), self.trend.shape[1]))
@@ -88,7 +92,9 @@ def polynomials(features: Matrix, outputs: Matrix) -> Iterator[Expansion]:
         freedom = np.maximum(1 - np.square(q[:, :size]).sum(axis=1), 1e-12)
         residuals = (outputs - q[:, :size] @ projected) / freedom[:, None]
         trend = linalg.solve_triangular(r[:size, :size], projected)
-        yield Expansion(f"polynomial chaos of degree {degree}", residuals, degree, trend, np.eye(dim))
+        yield Expansion(
+            f"polynomial chaos of degree {degree}", residuals, degree, trend, np.eye(dim), 1 - size / n
+        )
 
 
 def _kernel_fit(
@@ -118,8 +124,9 @@ def _kernel_fit(
     if np.all(diagonal > 0):
         # Rippa's formula assumes that the system was solved exactly, so add whatever rounding has left.
         residuals = solution[:n] / diagonal[:, None] + (outputs - system[:n] @ solution)
+        smoothing = min(nugget * float(diagonal.mean()), 1.0)
         yield Expansion(
-            name, residuals, degree, solution[n:], metric, kernel, centres, solution[:n], nugget < 1e-5
+            name, residuals, degree, solution[n:], metric, smoothing, kernel, centres, solution[:n]
         )
 
 
@@ -169,11 +176,22 @@ def tune_processes(features: Matrix, outputs: Matrix) -> Tuning:
     ]
 
 
+def untuned_processes(dim: int) -> Tuning:
+    """Return a small grid of isotropic kernels, for leave-one-out to choose from when tuning costs too much."""
+    grid = [(1.5, 1e-3), (1.5, 1e-5), (3, 1e-2), (3, 1e-4), (3, 1e-6), (6, 1e-4), (6, 1e-6)]
+    return [
+        ("squared-exponential", _bell, np.eye(dim) / (length * np.sqrt(dim)), nugget)
+        for length, nugget in grid
+    ]
+
+
 def kernel_fits(features: Matrix, outputs: Matrix, tuning: Tuning) -> Iterator[Expansion]:
     """Yield Gaussian processes, and radial basis fits in the plain metric and in the one that the first learnt."""
     for name, kernel, metric, nugget in tuning:
         yield from _kernel_fit(f"a {name} Gaussian process", features, outputs, kernel, metric, 0, nugget)
-    learnt = tuning[0][2]
-    for metric in (learnt / np.linalg.norm(learnt, 2), np.eye(len(learnt)))[: min(len(learnt), 2)]:
+    metrics = [np.eye(features.shape[1])]
+    if np.linalg.cond(tuning[0][2]) > 1.01:
+        metrics.insert(0, tuning[0][2] / np.linalg.norm(tuning[0][2], 2))
+    for metric in metrics:
         yield from _kernel_fit("a cubic radial basis", features, outputs, _cubic, metric, 1)
         yield from _kernel_fit("a quintic radial basis", features, outputs, _quintic, metric, 2)

@@ -19,13 +19,16 @@ _MOST_COEFFICIENTS = 40
 _OVERLAP = 0.1
 
 
-def fit_draws(samples: Samples, components: int, order: int = 4) -> Density:
-    """Fit a guarded mixture, or a Gaussian if the draws are one. The order is lowered in many dimensions."""
+def fit_draws(samples: Samples, components: int, order: int = 4, *, gaussian_within: float = 3e-3) -> Density:
+    """Fit a guarded mixture, whose order is lowered in many dimensions.
+
+    If the draws' Hermite moments are all below `gaussian_within`, the result is their Gaussian.
+    """
     with blas_threads(1):
         training = prepare(samples, np.random.default_rng(0), validate=False)
-        if np.abs(np.concatenate(training.hermite_moments())).max() < 3e-3:
+        if np.abs(np.concatenate(training.hermite_moments())).max() < gaussian_within:
             return mix([1.0], [Component.gaussian(*sample_frame(samples))], samples.names)
-        frames = next(grow(training, [components]))
+        frames = next(grow(training, [components], steps=6))
         # Thin clusters share out the points along sharp borders, where their densities would dip and bias the
         # probabilities. Thickening them for the share-out alone makes neighbours overlap.
         to_columns = training.to_columns

@@ -124,8 +124,8 @@ def _split(frames: Frames, how_many: int, to_columns: Matrix) -> Frames:
     return replace(grown, means=np.hstack([means, means[chosen] + 2 * step]))
 
 
-def grow(training: Training, sizes: Iterable[int]) -> Iterator[Frames]:
-    """Yield fitted mixtures of the given, increasing, numbers of clusters."""
+def grow(training: Training, sizes: Iterable[int], steps: int | None = None) -> Iterator[Frames]:
+    """Yield fitted mixtures of the given, increasing, numbers of clusters, with `steps` of EM after each split."""
     terms, dim = monomials(training.points), training.dim
     priors = np.broadcast_to(np.eye(dim), (len(training.weights), 1, dim, dim))
     sums = (training.weights @ terms.T)[:, None]
@@ -133,5 +133,5 @@ def grow(training: Training, sizes: Iterable[int]) -> Iterator[Frames]:
     for size in sizes:
         while (have := frames.counts.shape[1]) < size:
             frames = _split(frames, min(size - have, -(-have // 2)), training.to_columns)
-            frames = _iterate(frames, training, terms, int(np.clip(80 // have, 12, 30)))
+            frames = _iterate(frames, training, terms, steps or int(np.clip(80 // have, 12, 30)))
         yield frames

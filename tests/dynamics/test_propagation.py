@@ -131,6 +131,11 @@ def test_focus_of_the_wrong_dimension_is_refused():
         snp.propagate(lognormal, NORMALS, 40, snp.Ball([0, 0], 1))
 
 
+def test_model_for_one_run_is_not_mistaken_for_a_vectorised_one():
+    with pytest.raises(snp.InputError, match="vectorized=False"):
+        snp.propagate(lambda x: x[0] + x[1], NORMALS, 20)
+
+
 def test_analyse_uses_runs_already_made():
     x = np.random.default_rng(0).normal(size=(150, 2))
     known = snp.analyse(x, pd.DataFrame({"y": lognormal(x)}), distribution=NORMALS)
@@ -144,7 +149,7 @@ def test_analyse_uses_runs_already_made():
 def test_analyse_notices_inputs_that_its_copula_cannot_describe():
     angle = np.random.default_rng(0).uniform(0, 2 * np.pi, 300)
     x = np.column_stack([np.cos(angle), np.sin(angle)]) * np.linspace(0.9, 1.1, 300)[:, None]
-    assert "distribution=" in snp.analyse(x, np.square(x).sum(axis=1)).method
+    assert "does not reproduce" in snp.analyse(x, np.square(x).sum(axis=1)).method
 
 
 def test_analyse_refuses_mismatched_tables():
