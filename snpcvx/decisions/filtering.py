@@ -11,7 +11,6 @@ from scipy import special
 from snpcvx._arrays import Matrix, Seed, Vector, as_count, as_finite, as_floats, as_generator
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx._limits import check_rows, check_series
-from snpcvx._threads import blas_threads
 from snpcvx.decisions.prediction import Transition, predicted_draws, weighted_draws
 from snpcvx.density import Density
 from snpcvx.density.component import inverse_scale
@@ -24,9 +23,10 @@ from snpcvx.estimation.draws import fit_draws
 
 Measure = Callable[[Matrix], ArrayLike]
 
-IMPROBABLE = 1e-12
+_IMPROBABLE = 1e-12
 """A measurement gives a warning if one so far from the prediction has less chance than this."""
 
+_SKIPPED_BEYOND = 30.0
 _WEIGHTED_DRAWS = 2**13
 _MOST_STAGES = 25
 
@@ -81,7 +81,7 @@ class Filter:
             budget, f"The budget for {self.density.dim} states", max(2 * self.density.dim + 2, 8)
         )
         check_rows(self.budget)
-        self.log_evidence = 0.0
+        self.log_evidence, self._skipped = 0.0, 0
 
     def _from_inputs(self, initial: Any) -> Density:
         law = as_inputs(initial, "initial")
@@ -108,7 +108,7 @@ class Filter:
 
         `measure` is a matrix, for which the update is exact, or a cheap function from ``(n, d)`` to
         ``(n, m)``. Entries of `y` that are NaN are skipped, as is a `y` of None. A wildly improbable
-        measurement gives a warning; it is applied as far as the arithmetic allows.
+        measurement gives a warning, and beyond 30 deviations it is skipped unless the two before it were.
         """
         if y is None:
             return self.density
@@ -129,47 +129,66 @@ class Filter:
         self.density, self.log_evidence = density, self.log_evidence + evidence
         return density
 
+    def _accepts(self, innovation: Vector, covariance: Matrix) -> bool:
+        """Warn of a wildly improbable measurement, and say whether to apply it."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            distance = np.hypot.reduce(
+                inverse_scale(np.linalg.cholesky(covariance)) @ innovation, initial=0.0
+            )
+        self._skipped = 0 if distance < _SKIPPED_BEYOND else self._skipped + 1
+        # Several in a row mean that the belief is wrong and not the sensor; past 1e9 it would lose all its digits.
+        accepted = bool(self._skipped == 0 or (self._skipped > 2 and distance < 1e9))
+        if not distance < np.sqrt(special.chdtri(len(innovation), _IMPROBABLE)):
+            warnings.warn(
+                f"The measurement lies {distance:.3g} deviations from its prediction, and was "
+                f"{'applied' if accepted else 'skipped'}. Check the sensor, the model and noise_cov.",
+                SnpWarning,
+                stacklevel=4,
+            )
+        return accepted
+
     def _exact(self, y: Vector, matrix: Matrix, noise: Matrix) -> tuple[Density, float]:
         prior = self.density
-        _check_plausible(y - matrix @ prior.mean, matrix @ prior.cov @ matrix.T + noise)
+        if not self._accepts(y - matrix @ prior.mean, matrix @ prior.cov @ matrix.T + noise):
+            return prior, 0.0
         posterior, evidence = prior._updated(y, matrix, noise)
         if posterior is None:
-            return prior, evidence
+            return prior, 0.0
         kept = np.where(posterior._weights > 1e-30, posterior._weights, 0)
         return mix(kept, posterior._components, prior.names), evidence
+
+    def _draws(self, source: Density, measure: Callable[[Matrix], Matrix]) -> tuple[Matrix, Vector, Matrix]:
+        points, weights = weighted_draws(source, _WEIGHTED_DRAWS, self._generator)
+        predicted = measure(points)
+        # A state at which the measurement is undefined cannot have produced it.
+        defined = np.all(np.isfinite(predicted), axis=1)
+        if defined.sum() < len(points) / 100:
+            raise InputError(
+                "The measurement function gives NaN or infinity at nearly every state. Correct it."
+            )
+        return points[defined], weights[defined], predicted[defined]
 
     def _reweight(
         self, y: Vector, measure: Callable[[Matrix], Matrix], noise: Matrix
     ) -> tuple[Density, float]:
-        """Weight cheap draws by the likelihood; a sharp one is brought in by stages, with a refit after each."""
-        factor = np.linalg.cholesky(noise)
-        density, left = self.density, 1.0
-        evidence = -float(np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum())
-        for stage in range(_MOST_STAGES):
-            points, weights = weighted_draws(density, _WEIGHTED_DRAWS, self._generator)
-            predicted = measure(points)
-            # A state at which the measurement is undefined cannot have produced it.
-            defined = np.all(np.isfinite(predicted), axis=1)
-            if defined.sum() < len(points) / 100:
-                raise InputError(
-                    "The measurement function gives NaN or infinity at nearly every state. Correct it."
-                )
-            points, weights, predicted = points[defined], weights[defined], predicted[defined]
-            if stage == 0:
-                mean = weights @ predicted / weights.sum()
-                spread = (predicted - mean).T * weights @ (predicted - mean) / weights.sum()
-                _check_plausible(y - mean, spread + noise)
-            with np.errstate(over="ignore", invalid="ignore"), blas_threads(1):
-                logs = -np.square((y - predicted) @ inverse_scale(factor).T).sum(axis=1) / 2
-            if not np.isfinite(logs).all():
-                return self.density, -np.inf
-            power = _bearable_power(weights, logs - logs.max(), left)
-            weights = weights * np.exp(power * (logs - logs.max()))
-            evidence += power * logs.max() + np.log(weights.sum())
-            density = self._refit(points, weights, density.names)
-            if not (left := left - power):
+        """Weight cheap draws by the likelihood. For a sharp one, refits to its lower powers propose the draws."""
+        prior, factor = self.density, np.linalg.cholesky(noise)
+        points, weights, predicted = self._draws(prior, measure)
+        mean = weights @ predicted / weights.sum()
+        spread = (predicted - mean).T * weights @ (predicted - mean) / weights.sum()
+        if not self._accepts(y - mean, spread + noise):
+            return prior, 0.0
+        logs, power = np.log(np.maximum(weights, 1e-300)), 0.0
+        for _ in range(_MOST_STAGES):
+            fit = -np.square((y - predicted) @ inverse_scale(factor).T).sum(axis=1) / 2
+            evidence = special.logsumexp(logs + fit) - np.log(np.sqrt(2 * np.pi) * np.diag(factor)).sum()
+            power = _next_power(logs, fit, power)
+            density = self._refit(points, special.softmax(logs + power * fit), prior.names)
+            if power == 1:
                 break
-        return density, float(evidence + left * logs.max())
+            points, weights, predicted = self._draws(density, measure)
+            logs = np.log(np.maximum(weights, 1e-300)) + prior.logpdf(points) - density.logpdf(points)
+        return density, float(evidence)
 
     def __repr__(self) -> str:
         return f"Filter(budget={self.budget}, belief={self.density!r})"
@@ -185,26 +204,13 @@ def _measured(measure: Measure, points: Matrix, size: int) -> Matrix:
     return values.reshape(len(points), size)
 
 
-def _bearable_power(weights: Vector, logs: Vector, most: float) -> float:
-    """Return a power of the likelihood, up to `most`, that leaves a tenth of the effective draws."""
+def _next_power(logs: Vector, fit: Vector, power: float) -> float:
+    """Return a higher power of the likelihood, up to 1, that leaves an eighth of the effective draws."""
 
-    def effective(power: float) -> float:
-        tilted = weights * np.exp(power * logs)
-        return float(tilted.sum() ** 2 / max(tilted @ tilted, 1e-300))
+    def effective(exponent: float) -> float:
+        return float(1 / np.square(special.softmax(logs + exponent * fit)).sum())
 
-    power, enough = most, effective(0.0) / 10
-    while effective(power) < enough:
-        power /= 2
-    return power
-
-
-def _check_plausible(innovation: Vector, covariance: Matrix) -> None:
-    with np.errstate(over="ignore", invalid="ignore"):
-        distance = np.hypot.reduce(inverse_scale(np.linalg.cholesky(covariance)) @ innovation, initial=0.0)
-    if not distance < np.sqrt(special.chdtri(len(innovation), IMPROBABLE)):
-        warnings.warn(
-            f"The measurement lies {distance:.3g} deviations from its prediction, so it or the model is wrong. "
-            "Pass NaN to skip it, or raise noise_cov.",
-            SnpWarning,
-            stacklevel=4,
-        )
+    step, enough = 1 - power, effective(power) / 8
+    while effective(power + step) < enough:
+        step /= 2
+    return 1.0 if step == 1 - power else power + step

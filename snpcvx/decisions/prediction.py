@@ -74,7 +74,7 @@ def _advance(transition: Transition, states: Matrix, generator: np.random.Genera
         )
     moved = moved.reshape(states.shape)
     if (lost := np.flatnonzero(~np.all(np.isfinite(moved), axis=1))).size:
-        report = f"The transition gave NaN or infinity for {lost.size} of {len(states)} states, first {states[lost[0]]}."
+        report = f"The transition gave NaN or infinity for {lost.size} states, first {states[lost[0]]}."
         if lost.size > len(states) / 2:
             raise InputError(f"{report} Correct it; the belief is unchanged.")
         warnings.warn(f"{report} The prediction rests on the others.", SnpWarning, stacklevel=4)

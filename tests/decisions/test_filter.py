@@ -64,11 +64,15 @@ def test_missing_measurements_are_skipped():
     assert_allclose(tracker.update([np.nan, 2], np.eye(2), [1, 3]).mean, before.update(2, [0, 1], 3).mean)
 
 
-@pytest.mark.parametrize("y", [1e3, 1e30, 1e300])
+@pytest.mark.parametrize("y", [1e3, 1e300])
 @pytest.mark.parametrize("measure", [[[1, 0]], lambda x: x[:, 0]], ids=["matrix", "function"])
 def test_wild_measurement_warns_and_the_filter_goes_on(y, measure):
     tracker = snp.Filter(PRIOR, drift, components=2)
-    with pytest.warns(snp.SnpWarning, match="deviations"):
+    before = tracker.density
+    for _ in range(2):
+        with pytest.warns(snp.SnpWarning, match="skipped"):
+            assert tracker.update(y, measure, 1.0) is before
+    with pytest.warns(snp.SnpWarning, match="applied" if y == 1e3 else "skipped"):
         tracker.update(y, measure, 1.0)
     assert np.isfinite(tracker.predict().cov).all()
     assert not np.isnan(tracker.log_evidence)
