@@ -165,6 +165,16 @@ def evaluation_ratio() -> tuple[float, float]:
     return ours, min(best_time(method, points.T)[0] for method in (kernel.logpdf, kernel.pdf))
 
 
+def propagation_ratio() -> float:
+    """Return the time of a whole `propagate` of budget 100 over that of `estimate` on 1,000 of its outputs."""
+
+    def propagate() -> object:
+        result = snp.propagate(snp.systems.lorenz(0.63), stats.multivariate_normal(np.ones(3), 0.09), 100)
+        return result.density, result.probability(snp.HalfSpace([1, 0, 0], -6))
+
+    return best_time(propagate)[0] / best_time(snp.estimate, cloud("T = 0.63", 1_000)[:, :3])[0]
+
+
 def summary(runs: pd.DataFrame) -> str:
     keys = ["cloud", "samples", "order", "dim"]
     wide = runs.pivot(index=keys, columns="method")
@@ -182,6 +192,7 @@ def summary(runs: pd.DataFrame) -> str:
         "Exact fit at N = 1e6, peak MB": peak["exact"][largest],
         "solve_global over cvxpy, N = 1,000, K = 10": seconds["global"][SMALL] / seconds["cvxpy"][SMALL],
         "gaussian_kde over logpdf, 1e5 points, K = 10": kernel / ours,
+        "propagate, with density and probability, over estimate": propagation_ratio(),
     }
     objective = wide["objective"].astype(float)
     peers = ["cvxpy", "L-BFGS-B"]

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 from matplotlib import pyplot
 
+import snpcvx
 from snpcvx.cli import main
 
 ROOT = Path(__file__).parents[1]
@@ -50,3 +51,10 @@ def test_links_lead_to_files(page):
     prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
     targets = re.findall(r"\]\((?!\w+:)([^)#\s]+)[^)]*\)", prose)
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_interface_page_lists_exactly_the_public_names():
+    rows = re.findall(
+        r"^\| (`.*?) \|", (ROOT / "docs" / "interface.md").read_text(encoding="utf-8"), re.MULTILINE
+    )
+    assert set(re.findall(r"`(\w+)`", " ".join(rows))) == {*snpcvx.__all__, "plots", "sklearn"}
