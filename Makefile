@@ -1,15 +1,18 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+LOWEST ?= build/lowest
 STUDIES := objective_gap lorenz_density box_probability
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
 
-.PHONY: help study test clean
+.PHONY: help study test lowest dist clean
 
 help:
-	@echo "make study  run the paper's three studies afresh, into build/results/"
-	@echo "make test   check lint, formatting, types and import layers, and run the tests"
-	@echo "make clean  remove build/"
+	@echo "make study   run the paper's three studies afresh, into build/results/"
+	@echo "make test    check lint, formatting, types and import layers, and run the tests"
+	@echo "make lowest  run the tests on the lowest declared versions; needs Python 3.11"
+	@echo "make dist    build the sdist, and the wheel from it, into dist/"
+	@echo "make clean   remove build/ and dist/"
 
 # A study resumes from whatever its folder holds, so the folder goes first.
 study: $(VENV)/.installed
@@ -25,12 +28,26 @@ test: $(VENV)/.installed-dev
 	$(BIN)/lint-imports
 	$(ONE_THREAD) $(BIN)/pytest -q -n 2
 
+# pip cannot choose the lowest versions, and those versions have no wheels for recent Pythons.
+lowest: $(VENV)/.installed-uv
+	rm -rf $(LOWEST)
+	$(BIN)/uv venv --quiet --python 3.11 $(LOWEST)
+	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable '.[dev]'
+	$(ONE_THREAD) $(LOWEST)/bin/pytest -q -n 2
+
+dist: $(VENV)/.installed-uv
+	$(BIN)/uv build
+
 clean:
-	rm -rf build
+	rm -rf build dist
 
 $(VENV)/.created:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("snpcvx needs Python 3.11 or later. Try make PYTHON=python3.11.")'
 	$(PYTHON) -m venv $(VENV)
+	touch $@
+
+$(VENV)/.installed-uv: $(VENV)/.created
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check uv
 	touch $@
 
 $(VENV)/.installed: pyproject.toml $(VENV)/.created

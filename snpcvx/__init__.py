@@ -4,9 +4,11 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from snpcvx._errors import InputError, SnpWarning
+from snpcvx._version import __version__ as __version__
 
 if TYPE_CHECKING:
     from snpcvx import plots as plots
+    from snpcvx import sklearn as sklearn
     from snpcvx.decisions import *  # noqa: F403
     from snpcvx.density import *  # noqa: F403
     from snpcvx.dynamics import *  # noqa: F403
@@ -14,8 +16,6 @@ if TYPE_CHECKING:
     from snpcvx.solvers import *  # noqa: F403
     from snpcvx.study import run_study as run_study
     from snpcvx.tables import read_samples as read_samples
-
-__version__ = "0.1.0"
 
 # A layer loads when one of its names is first used, which keeps the import and the command line quick.
 _EXPORTS = {
@@ -37,7 +37,7 @@ def __getattr__(name: str) -> Any:
     if name in _LAYER_OF:
         globals()[name] = getattr(import_module(f"snpcvx.{_LAYER_OF[name]}"), name)
         return globals()[name]
-    if name in ("plots", "study"):
+    if name in ("plots", "sklearn", "study"):
         return import_module(f"snpcvx.{name}")
     raise AttributeError(f"module 'snpcvx' has no attribute {name!r}")
 

@@ -1,4 +1,4 @@
-"""Running independent tasks here, on local processes or on an executor."""
+"""Running independent tasks here, on local processes, on an executor or on a Dask cluster."""
 
 import os
 import threading
@@ -6,10 +6,12 @@ import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import closing, contextmanager, nullcontext
+from functools import partial
 from itertools import islice
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from snpcvx._arrays import as_count
+from snpcvx._cluster import Workers, is_client, on_cluster
 from snpcvx._threads import blas_threads
 
 Task = TypeVar("Task")
@@ -28,7 +30,7 @@ def completed(
     tasks: Iterable[Task],
     *,
     jobs: int = 1,
-    executor: Executor | None = None,
+    executor: "Workers | None" = None,
     progress: str | None = None,
 ) -> Generator[tuple[int, Result], None, None]:
     """Yield ``(index, function(tasks[index]))`` as the tasks finish, each run with one BLAS thread.
@@ -40,15 +42,19 @@ def completed(
     tasks : iterable
     jobs : int
         The number of local processes: 1 stays in this process and -1 uses every core.
-    executor : concurrent.futures.Executor, optional
+    executor : concurrent.futures.Executor or distributed.Client, optional
         Used instead of local processes, and left open.
     progress : str, optional
         The label of a progress report on standard error.
     """
     jobs = as_jobs(jobs)
     todo = list(tasks)
-    if executor is not None:
-        results = _on_executor(function, todo, executor)
+    if not todo:
+        return
+    if is_client(executor):
+        results = on_cluster(partial(_run, function), list(enumerate(todo)), executor, _MAX_PENDING)
+    elif executor is not None:
+        results = _on_executor(function, todo, cast(Executor, executor))
     elif jobs == 1 or len(todo) < 2:
         results = (_run(function, index, task) for index, task in enumerate(todo))
     else:

@@ -7,7 +7,12 @@ import typer
 
 
 def study(
-    file: Annotated[Path, typer.Argument(help="The study's TOML file.")],
+    file: Annotated[
+        Path,
+        typer.Argument(
+            help="A TOML file, or one of the paper's studies: objective_gap, lorenz_density or box_probability."
+        ),
+    ],
     output: Annotated[
         Path | None,
         typer.Option(help="The folder for the results.", metavar="DIR", show_default="build/results/NAME"),
@@ -15,13 +20,17 @@ def study(
     jobs: Annotated[
         int | None, typer.Option(help="The number of processes.", metavar="N", show_default="one a core")
     ] = None,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(help="Use this Dask scheduler's workers in place of --jobs.", metavar="ADDRESS"),
+    ] = None,
 ) -> None:
     """Run a study, or resume it, and print its summary."""
     from snpcvx.study import run_study
     from snpcvx.study.store import SUMMARY
 
     folder = Path("build", "results", file.stem) if output is None else output
-    runs = run_study(file, output=folder, jobs=jobs)
+    runs = run_study(file, output=folder, jobs=jobs, executor=scheduler)
     typer.echo((folder / SUMMARY).read_text(encoding="utf-8"), nl=False)
     typer.echo(f"The results are in '{folder}'.", err=True)
     if (runs["status"] == "failed").all():

@@ -350,6 +350,13 @@ class Density:
             result[rows] = draw(self._components[index], len(rows), generator)
         return result
 
+    def to_scipy(self) -> Any:
+        """Return a 1-D density as a frozen `scipy.stats` distribution, like ``scipy.stats.norm(0, 1)``."""
+        from snpcvx.density.scipy_adapter import frozen_distribution
+
+        self._require_one_dimension("to_scipy")
+        return frozen_distribution(self)
+
     def save(self, path: PathLike) -> None:
         """Write the density as versioned JSON, which `load` reads back exactly."""
         write_model(path, self._weights, self._components, self.names)

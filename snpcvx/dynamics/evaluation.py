@@ -5,7 +5,6 @@ import pickle
 import traceback
 from collections import defaultdict, deque
 from collections.abc import Callable, Generator
-from concurrent.futures import Executor
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -16,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snpcvx._arrays import Indices, Matrix, Vector, as_count, as_finite, as_floats
+from snpcvx._cluster import Workers
 from snpcvx._errors import InputError
 from snpcvx._files import PathLike
 from snpcvx._parallel import as_jobs, completed, reporting
@@ -101,7 +101,7 @@ class Evaluator:
         *,
         vectorized: bool = True,
         jobs: int = 1,
-        executor: Executor | None = None,
+        executor: "Workers | None" = None,
         progress: bool = False,
         store: PathLike | None = None,
         batch: int | None = None,
@@ -109,8 +109,6 @@ class Evaluator:
     ) -> None:
         if not callable(model):
             raise InputError(f"model must be a function from (n, inputs) to (n, outputs), not {model!r}.")
-        if executor is not None and not hasattr(executor, "submit"):
-            raise InputError(f"executor must be a concurrent.futures.Executor, not {executor!r}.")
         self._task = partial(_call_batch, model, vectorized)
         self._vectorized, self._retry, self._progress = vectorized, retry, progress
         self._jobs, self._executor, self._store = as_jobs(jobs), executor, store

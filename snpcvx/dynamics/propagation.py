@@ -1,7 +1,6 @@
 """`propagate`: the distribution of a model's outputs from a limited number of runs."""
 
 import warnings
-from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from snpcvx._arrays import Matrix, Seed, Vector, as_count, as_fraction
+from snpcvx._cluster import Workers, connected
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx._files import PathLike
 from snpcvx._limits import check_rows
@@ -202,7 +202,7 @@ def propagate(
     rng: Seed = 0,
     vectorized: bool = True,
     jobs: int = 1,
-    executor: Executor | None = None,
+    executor: "Workers | str | None" = None,
     progress: bool = False,
     store: PathLike | None = None,
     batch: int | None = None,
@@ -235,13 +235,15 @@ def propagate(
         )
     if focus is not None:
         check_region(focus, getattr(focus, "dim", 0))
-    options: dict[str, Any] = {"jobs": jobs, "executor": executor, "progress": progress, "batch": batch}
-    campaign = _Campaign(law, Evaluator(model, vectorized=vectorized, store=store, retry=False, **options))
-    generator = resumable_generator(rng, store, law.dim)
-    if focus is None:
-        campaign.run(sobol_normals(law.rank, budget, generator), 1.0)
-    else:
-        _spend_near(campaign, focus, budget, generator)
+    options: dict[str, Any] = {"jobs": jobs, "progress": progress, "store": store, "batch": batch}
+    with connected(executor) as workers:
+        evaluator = Evaluator(model, vectorized=vectorized, executor=workers, retry=False, **options)
+        campaign = _Campaign(law, evaluator)
+        generator = resumable_generator(rng, store, law.dim)
+        if focus is None:
+            campaign.run(sobol_normals(law.rank, budget, generator), 1.0)
+        else:
+            _spend_near(campaign, focus, budget, generator)
     points, outputs, weights = campaign.state()
     runs = Runs(points.inputs, outputs, weights, campaign.evaluator.failures)
     warn_of_failures(runs)

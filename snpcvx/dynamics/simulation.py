@@ -1,12 +1,12 @@
 """Running a model on random inputs."""
 
 import warnings
-from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from snpcvx._arrays import Seed, as_count, as_generator
+from snpcvx._cluster import Workers, connected
 from snpcvx._errors import SnpWarning, check_choice
 from snpcvx._files import PathLike
 from snpcvx._limits import check_rows
@@ -49,7 +49,7 @@ def simulate(
     rng: Seed = None,
     vectorized: bool = True,
     jobs: int = 1,
-    executor: Executor | None = None,
+    executor: "Workers | str | None" = None,
     progress: bool = False,
     store: PathLike | None = None,
     batch: int | None = None,
@@ -75,8 +75,8 @@ def simulate(
         If False, the model takes the (inputs,) of one run and returns a number or a vector.
     jobs : int
         The number of local processes; -1 uses every core.
-    executor : concurrent.futures.Executor, optional
-        Used instead of local processes, and left open.
+    executor : concurrent.futures.Executor, distributed.Client or str, optional
+        Used instead of local processes, and left open. Text is the address of a Dask scheduler.
     progress : bool
         Whether to report on standard error.
     store : path, optional
@@ -96,21 +96,15 @@ def simulate(
     >>> simulate(lambda x: x.sum(axis=1), [norm(0, 1), norm(2, 3)], 100, "sobol", rng=0)
     Runs(n=100, inputs=2, outputs=1)
     """
-    evaluator = Evaluator(
-        model,
-        vectorized=vectorized,
-        jobs=jobs,
-        executor=executor,
-        progress=progress,
-        store=store,
-        batch=batch,
-    )
     n = as_count(n, "n", 1)
     check_rows(n)
     check_choice("sampler", sampler, SAMPLERS)
     law = as_inputs(inputs)
-    points, ratios = draw(law, n, sampler, resumable_generator(rng, store, law.dim), proposal)
-    outputs = evaluator(points, ratios)
+    options: dict[str, Any] = {"jobs": jobs, "progress": progress, "store": store, "batch": batch}
+    with connected(executor) as workers:
+        evaluator = Evaluator(model, vectorized=vectorized, executor=workers, **options)
+        points, ratios = draw(law, n, sampler, resumable_generator(rng, store, law.dim), proposal)
+        outputs = evaluator(points, ratios)
     runs = Runs(points, outputs, ratios, evaluator.failures)
     warn_of_failures(runs)
     return runs

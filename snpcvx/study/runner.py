@@ -3,6 +3,7 @@
 import os
 import warnings
 from collections.abc import Mapping
+from contextlib import closing
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,12 +12,14 @@ import joblib
 import pandas as pd
 
 from snpcvx._arrays import as_count
+from snpcvx._cluster import Workers, connected
 from snpcvx._errors import SnpWarning, check_choice
 from snpcvx._files import PathLike, write_text
 from snpcvx._parallel import completed
 from snpcvx.study import store
 from snpcvx.study.accuracy import Accuracy
 from snpcvx.study.box_probability import BoxProbability
+from snpcvx.study.bundled import find_study
 from snpcvx.study.efficiency import Efficiency
 from snpcvx.study.kind import Cell, Kind, Row, expand
 from snpcvx.study.marginals import Marginals
@@ -39,23 +42,24 @@ def run_study(
     *,
     output: PathLike | None = None,
     jobs: int | None = None,
-    executor: Any = None,
+    executor: "Workers | str | None" = None,
     progress: bool = True,
 ) -> pd.DataFrame:
     """Run every cell of a study, and return one row for each run.
 
     Parameters
     ----------
-    study : path or dict
+    study : path, str or dict
         A TOML file, or the same settings as a dict. The files and modules that it names are looked for
-        beside the file; for a dict, in the current folder.
+        beside the file; for a dict, in the current folder. The paper's studies go by their names:
+        ``"objective_gap"``, ``"lorenz_density"`` and ``"box_probability"``.
     output : path, optional
         A folder for ``runs.csv``, ``summary.md``, the figures and the settings. Cells that it already
         holds are not run again, unless they failed. By default nothing is written.
     jobs : int, optional
         The number of processes, by default one a core. Timings aside, the rows do not depend on it.
-    executor : concurrent.futures.Executor, optional
-        Runs the cells in place of local processes.
+    executor : concurrent.futures.Executor, distributed.Client or str, optional
+        Runs the cells in place of local processes, and is left open. Text is the address of a Dask scheduler.
     progress : bool
         Whether to show progress on standard error.
 
@@ -68,13 +72,15 @@ def run_study(
     Raises
     ------
     InputError
-        If a setting is wrong, or `output` holds the results of other settings.
+        If a setting is wrong, `output` holds the results of other settings, or the scheduler is out of reach.
 
     Warns
     -----
     SnpWarning
         If cells failed.
     """
+    if isinstance(study, str | os.PathLike):
+        study = find_study(study)
     settings = read_settings(study)
     top = Section(settings).allow([*_COMMON_KEYS, *(key for kind in KINDS.values() for key in kind.keys)])
     check_choice("kind of study", name := top.get("kind"), KINDS)
@@ -86,17 +92,16 @@ def run_study(
     cells = expand(kind.grids)
 
     folder = None if output is None else Path(output).absolute()
-    done = {} if folder is None else store.claim(folder, settings, kind.digest, cells)
-    pending = [cell for cell in cells if _failed(done.get(store.cell_key(cell)))]
-    if pending:
-        label = name if progress else None
-        jobs = min(jobs, len(pending))
-        for k, rows in completed(
-            partial(_run_cell, kind), pending, jobs=jobs, executor=executor, progress=label
-        ):
-            done[store.cell_key(pending[k])] = rows
-            if folder is not None:
-                store.append(folder, pending[k], rows)
+    with connected(executor) as workers:
+        done = {} if folder is None else store.claim(folder, settings, kind.digest, cells)
+        pending = [cell for cell in cells if _failed(done.get(store.cell_key(cell)))]
+        label, jobs = name if progress else None, min(jobs, len(pending) or 1)
+        finished = completed(partial(_run_cell, kind), pending, jobs=jobs, executor=workers, progress=label)
+        with closing(finished):
+            for k, rows in finished:
+                done[store.cell_key(pending[k])] = rows
+                if folder is not None:
+                    store.append(folder, pending[k], rows)
 
     results = [done[store.cell_key(cell)] for cell in cells]
     runs = pd.DataFrame([cell | row for cell, rows in zip(cells, results, strict=True) for row in rows])

@@ -34,13 +34,18 @@ _FITTED, _HELD_OUT, _PROBE = range(3)
 
 @dataclass(frozen=True)
 class Simulator:
-    """Runs of a model on random inputs. It holds the model's name, so that any process can rebuild it."""
+    """Runs of a model on random inputs.
+
+    It holds the model's name, and the `code` of a module beside the study file, so that any process can
+    rebuild it, even on a machine without that folder.
+    """
 
     seed: int
     names: tuple[str, ...]
     digest: str | None
     target: str
     folder: Path
+    code: bytes | None
     parameters: dict[str, Any]
     inputs: Any
     sampler: str
@@ -49,7 +54,7 @@ class Simulator:
     def model(self) -> Any:
         if self.target in SYSTEMS:
             return getattr(systems, self.target)(**self.parameters)
-        return partial(_find_function(self.target, self.folder), **self.parameters)
+        return partial(_find_function(self.target, self.folder, self.code), **self.parameters)
 
     def outputs(self, inputs: Matrix) -> Matrix:
         """Return the chosen outputs of the model at given inputs."""
@@ -154,15 +159,16 @@ def _read_file(section: Section, seed: int, folder: Path) -> SampleFile:
 
 
 def _read_model(section: Section, seed: int, folder: Path) -> Simulator:
-    digest = None
+    digest = code = None
     if "system" in section:
         check_choice(section.place("system"), target := section.text("system"), SYSTEMS)
         parameters = _read_parameters(section, getattr(systems, target))
     else:
-        function = _find_function(target := section.text("function"), folder)
-        parameters = _read_parameters(section, function, "inputs")
-        if (path := _module_file(target, folder)) is not None:
-            digest = hashlib.sha256(read_bytes(path)).hexdigest()
+        script = _script(target := section.text("function"), folder)
+        code = read_bytes(script) if script.is_file() else None
+        parameters = _read_parameters(section, _find_function(target, folder, code), "inputs")
+        if (content := code or _installed_code(target)) is not None:
+            digest = hashlib.sha256(content).hexdigest()
     sampler = section.text("sampler", "random")
     if sampler in SAMPLERS and sampler not in UNWEIGHTED:
         raise InputError(
@@ -170,7 +176,7 @@ def _read_model(section: Section, seed: int, folder: Path) -> Simulator:
             f"the same. Choose from {', '.join(map(repr, UNWEIGHTED))}."
         )
     check_choice(section.place("sampler"), sampler, UNWEIGHTED)
-    source = Simulator(seed, (), digest, target, folder, parameters, _read_inputs(section), sampler)
+    source = Simulator(seed, (), digest, target, folder, code, parameters, _read_inputs(section), sampler)
     # Two runs give the number of outputs, and expose a wrong model before any cell is started.
     try:
         dim = source._simulate(2, sampler, [_PROBE]).shape[1]
@@ -242,12 +248,13 @@ def _read_law(law: Section) -> Any:
     return frozen
 
 
-def _module_file(target: str, folder: Path) -> Path | None:
-    module = target.partition(":")[0]
-    if (beside := folder / f"{module}.py").is_file():
-        return beside
-    path = getattr(sys.modules.get(module), "__file__", None)
-    return Path(path) if path and Path(path).is_file() else None
+def _script(target: str, folder: Path) -> Path:
+    return folder / f"{target.partition(':')[0]}.py"
+
+
+def _installed_code(target: str) -> bytes | None:
+    path = getattr(sys.modules.get(target.partition(":")[0]), "__file__", None)
+    return read_bytes(path) if path and Path(path).is_file() else None
 
 
 @cache
@@ -260,15 +267,14 @@ def _load_script(path: Path, code: bytes) -> types.ModuleType:
     return module
 
 
-def _find_function(target: str, folder: Path) -> Callable[..., Any]:
+def _find_function(target: str, folder: Path, code: bytes | None) -> Callable[..., Any]:
     name, _, attribute = target.partition(":")
     if not name or not attribute:
         raise InputError(f"A source's function must have the form 'module:function', not {target!r}.")
-    script = folder / f"{name}.py"
     sys.path.insert(0, str(folder))
     try:
         module = (
-            _load_script(script, read_bytes(script)) if script.is_file() else importlib.import_module(name)
+            importlib.import_module(name) if code is None else _load_script(_script(target, folder), code)
         )
     except Exception as error:
         raise InputError(

@@ -8,9 +8,9 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from snpcvx import __version__
 from snpcvx._errors import InputError
 from snpcvx._files import read_bytes, write_text
+from snpcvx._version import __version__
 from snpcvx.study.kind import Cell, Row
 
 VERSION = 1
