@@ -1,5 +1,6 @@
 """The `fit` command."""
 
+import math
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -7,17 +8,28 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from snpcvx._errors import InputError, SnpWarning
+from snpcvx._limits import check_dim, check_series
 from snpcvx.cli.arguments import check_outputs, split_list
-from snpcvx.cli.printing import print_json, print_moments, print_table
+from snpcvx.cli.printing import print_fields, print_json, print_table, resolved
 
 if TYPE_CHECKING:
     from snpcvx.density import Density
 
 _STAGE_FIELDS = ("stage", "branch", "solver", "status", "objective", "seconds")
+_LEVELS = (0.01, 0.05, 0.5, 0.95, 0.99)
+_FOLDS = 5
+# Above this, one fold gives a score that is precise enough.
+_MANY_ROWS = 20_000
 
 
 def fit(
-    file: Annotated[Path, typer.Argument(help="The samples, as CSV or JSON lines.")],
+    file: Annotated[
+        str,
+        typer.Argument(
+            help="The samples: a text table, JSON lines, .npy, .npz, .mat, HDF5, .xlsx or Parquet. "
+            "- is standard input."
+        ),
+    ],
     order: Annotated[
         int | None,
         typer.Option(
@@ -38,30 +50,52 @@ def fit(
         ),
     ] = None,
     weights: Annotated[str | None, typer.Option(help="The column of weights.", metavar="W")] = None,
+    variable: Annotated[
+        str | None, typer.Option(help="The array, struct or sheet to read, of several.", metavar="NAME")
+    ] = None,
+    drop_missing: Annotated[
+        bool, typer.Option("--drop-missing", help="Drop rows with a missing or non-numeric cell.")
+    ] = False,
+    decimal: Annotated[
+        str | None, typer.Option(help="The decimal mark, if the file does not show it.", metavar=".|,")
+    ] = None,
+    encoding: Annotated[
+        str | None, typer.Option(help="The code page of text that is not Unicode.", metavar="NAME")
+    ] = None,
     output: Annotated[Path | None, typer.Option(help="Save the density here, as JSON.")] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the fit here (.png, .pdf or .svg).")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Fit a density to the samples in a file."""
-    from snpcvx.tables.reading import read_weighted
+    from snpcvx.tables.reading import read_table
 
     if inputs is not None and order is not None:
         raise InputError("--order fits the outputs alone, so it cannot use --inputs. Leave one of them out.")
-    check_outputs(file, {"--output": output, "--plot": plot})
+    check_outputs(Path(file), {"--output": output, "--plot": plot})
     if plot is not None:
         from snpcvx.plots import figures
 
         figures.figure_format(plot)
-    chosen = None if columns is None else split_list(columns, "--columns")
-    samples, row_weights = read_weighted(file, chosen, weights)
-    if inputs is not None:
-        causes, _ = read_weighted(file, split_list(inputs, "--inputs"), weights)
-        samples = _without_inputs(samples, causes, chosen is not None)
-        (density, details), show = _analyse(causes, samples, row_weights), _print_analysis
+    causes = None if inputs is None else split_list(inputs, "--inputs")
+    check_dim(len(causes or ()))
+    table = read_table(
+        file,
+        None if columns is None else split_list(columns, "--columns"),
+        inputs=causes,
+        weights=weights,
+        variable=variable,
+        drop_missing=drop_missing,
+        decimal=decimal,
+        encoding=encoding,
+        check_width=lambda dim: check_series(dim, max(order or 0, 0)),
+    )
+    samples, row_weights = table.samples, table.weights
+    if table.inputs is not None:
+        density, details = _analyse(table.inputs, samples, row_weights)
     elif order is None:
-        (density, details), show = _estimate(samples, row_weights), _print_estimate
+        density, details = _estimate(samples, row_weights)
     else:
-        (density, details), show = _two_stages(samples, row_weights, order), _print_stages
+        density, details = _two_stages(samples, row_weights, order)
     if output is not None:
         density.save(output)
     if plot is not None:
@@ -72,20 +106,20 @@ def fit(
         "columns": list(samples.columns),
         "mean": density.mean,
         "cov": density.cov,
-    }
+        "format": table.format,
+        "skipped": table.skipped,
+        "left_out": table.left_out,
+        "dropped": table.dropped,
+        "quantiles": [
+            {"column": name, "level": level, "value": value}
+            for i, name in enumerate(samples.columns)
+            for level, value in zip(_LEVELS, density.marginal([i]).ppf(_LEVELS), strict=True)
+        ],
+    } | details
     if as_json:
-        print_json(report | details)
+        print_json(report)
     else:
-        show(report | details)
-
-
-def _without_inputs(samples: Any, inputs: Any, chosen: bool) -> Any:
-    shared = [name for name in samples if name in inputs]
-    if shared and chosen:
-        raise InputError(f"Column {shared[0]!r} is in both --inputs and --columns. Name it in one of them.")
-    if len(shared) == samples.shape[1]:
-        raise InputError("--inputs names every column that varies, so none is left to fit. Name fewer.")
-    return samples.drop(columns=shared)
+        _print_summary(report, table.where)
 
 
 def _analyse(inputs: Any, outputs: Any, weights: Any) -> tuple["Density", dict[str, Any]]:
@@ -115,35 +149,87 @@ def _two_stages(samples: Any, weights: Any, order: int) -> tuple["Density", dict
             SnpWarning,
             stacklevel=1,
         )
+    score, gaussian_score = _held_out_scores(samples, weights, order)
     return result.density, {
         "order": order,
+        "score": score,
+        "gaussian_score": gaussian_score,
         "objective": result.best.objective,
         "overparameterised": result.overparameterised,
         "stages": [{field: getattr(stage, field) for field in _STAGE_FIELDS} for stage in result.stages],
     }
 
 
-def _print_analysis(report: dict[str, Any]) -> None:
-    typer.echo(f"Fitted {report['rows']:,} runs with inputs {', '.join(report['inputs'])}")
-    typer.echo(f"Method: {report['method']}\n")
-    print_moments(report["columns"], report["mean"], report["cov"])
+def _held_out_scores(samples: Any, weights: Any, order: int) -> tuple[float, float]:
+    """Cross-validate the two stages and a Gaussian. The scores are NaN if too few rows remain to fit."""
+    import numpy as np
+
+    from snpcvx import solvers
+
+    points = samples.to_numpy()
+    weights = np.ones(len(points)) if weights is None else weights / weights.max()
+    points, weights = points[weights > 0], weights[weights > 0]
+    # Copies of a row share a fold, or the fit would be scored on rows that it has seen.
+    groups = np.unique(points, axis=0, return_inverse=True)[1].ravel()
+    folds = np.random.default_rng(0).permutation(groups.max() + 1)[groups] % _FOLDS
+    totals, mass = np.zeros(2), 0.0
+    for fold in np.unique(folds)[: 1 if len(points) > _MANY_ROWS else None]:
+        held = folds == fold
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", SnpWarning)
+                result = solvers.fit(points[~held], order, weights[~held], solver="newton")
+        except InputError:
+            return np.nan, np.nan
+        gaussian = result.problem.density(np.zeros(len(result.problem.q)))
+        totals += [weights[held] @ each.logpdf(points[held]) for each in (result.density, gaussian)]
+        mass += weights[held].sum()
+    return totals[0] / mass, totals[1] / mass
 
 
-def _print_estimate(report: dict[str, Any]) -> None:
+def _model(report: dict[str, Any]) -> str:
+    if "method" in report:
+        return f"from inputs {', '.join(report['inputs'])}: {report['method']}"
+    if "stages" in report:
+        return f"one series of order {report['order']}, objective {report['objective']:.6g}"
     count, order = report["components"], report["order"]
     series = f"of order {order}, penalty {report['penalty']:g}" if order else "of order 0 (Gaussian)"
-    typer.echo(f"Fitted {report['rows']:,} rows with {count} component{'s' * (count != 1)} {series}")
-    gain = report["score"] - report["gaussian_score"]
-    typer.echo(
-        f"Cross-validated log-density {report['score']:.3f} nats a row, {gain:+z.3f} against a Gaussian\n"
-    )
-    print_moments(report["columns"], report["mean"], report["cov"])
+    return f"{count} component{'s' * (count != 1)} {series}, the best by cross-validation"
 
 
-def _print_stages(report: dict[str, Any]) -> None:
-    typer.echo(
-        f"Fitted {report['rows']:,} rows at order {report['order']}: objective {report['objective']:.6g}\n"
+def _score(score: float, gaussian: float) -> str:
+    if math.isnan(score):
+        return "none: there are too few rows to hold some out"
+    return f"held-out log-density {score:.3f} nats a row, {score - gaussian:+z.3f} against a Gaussian"
+
+
+def _print_summary(report: dict[str, Any], where: str) -> None:
+    from snpcvx.tables.cells import counted
+    from snpcvx.tables.reading import listed
+
+    names = report["columns"]
+    left_out = [listed(report["left_out"]), *report["skipped"]]
+    if report["dropped"]:
+        left_out.append(f"{counted(report['dropped'], 'row')} with missing cells")
+    size = f"{counted(report['rows'], 'row')} by {counted(len(names), 'column')}"
+    print_fields(
+        {
+            "Read": f"{size} from {where} ({report['format']})",
+            "Left out": "; ".join(filter(None, left_out)),
+            "Model": _model(report),
+            "Score": _score(report["score"], report["gaussian_score"]) if "score" in report else "",
+        }
     )
-    print_moments(report["columns"], report["mean"], report["cov"])
     typer.echo()
-    print_table(_STAGE_FIELDS, [list(stage.values()) for stage in report["stages"]])
+    quantiles = [[each["value"] for each in report["quantiles"] if each["column"] == name] for name in names]
+    spreads = report["cov"].diagonal() ** 0.5
+    print_table(
+        ("column", "mean", "sd", *(f"{level:.0%}" for level in _LEVELS)),
+        [
+            [name, resolved(mean, spread), f"{spread:.4g}", *(resolved(value, spread) for value in values)]
+            for name, mean, spread, values in zip(names, report["mean"], spreads, quantiles, strict=True)
+        ],
+    )
+    if "stages" in report:
+        typer.echo()
+        print_table(_STAGE_FIELDS, [list(stage.values()) for stage in report["stages"]])

@@ -21,6 +21,21 @@ def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None
         typer.echo("  ".join([line[0].ljust(widths[0]), *cells[1:]]))
 
 
+def print_fields(fields: Mapping[str, str]) -> None:
+    """Print labelled lines, but not those that are empty."""
+    width = max(map(len, fields))
+    for label, text in fields.items():
+        if text:
+            typer.echo(f"{label.ljust(width)}  {printable(text)}")
+
+
+def resolved(value: float, spread: float) -> str:
+    """Write a number with enough digits to show a small spread on a large offset."""
+    ratio = abs(value) / spread if spread > 0 else 0
+    extra = math.ceil(math.log10(ratio)) if 1 < ratio < math.inf else 0
+    return f"{value:.{min(4 + extra, 17)}g}"
+
+
 def print_moments(names: Sequence[str], mean: Any, cov: Any) -> None:
     print_table(("column", "mean", "sd"), list(zip(names, mean, cov.diagonal() ** 0.5, strict=True)))
 

@@ -1,86 +1,128 @@
-"""Finding columns by name, and checking that they hold numbers."""
+"""Choosing columns, and checking that they hold numbers."""
 
+import re
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from snpcvx._arrays import Vector
-from snpcvx._errors import InputError, SnpWarning, suggestion
+from snpcvx._arrays import Mask, Matrix, Vector
+from snpcvx._errors import InputError, SnpWarning
+from snpcvx.tables.cells import Cells, Request, counted, find_name
+from snpcvx.tables.numerals import column_numbers, is_missing
 
-
-def find_column(name: str, names: Sequence[str], where: str) -> int:
-    """Return the position of a name; case and outer spaces matter only to tell two columns apart."""
-    wanted = str(name).strip().casefold()
-    matches = [i for i, known in enumerate(names) if known == name] or [
-        i for i, known in enumerate(names) if known.strip().casefold() == wanted
-    ]
-    if not matches:
-        raise InputError(f"{where} has no column {name!r}. {suggestion(name, names)}")
-    if len(matches) > 1:
-        listed = " and ".join(repr(names[i]) for i in matches)
-        raise InputError(f"{name!r} matches columns {listed} of {where}. Spell it exactly, or rename one.")
-    return matches[0]
+_TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|mean|average|median|std)\s*:?\s*", re.I)
 
 
-def numeric_columns(cells: pd.DataFrame, columns: Sequence[str] | None, where: str) -> pd.DataFrame:
-    """Return the chosen columns as floats, or all that vary. `cells` is indexed by line number."""
-    names = list(cells.columns)
-    if columns is None:
-        columns = _varying(cells, where)
-    chosen = [names[find_column(name, names, where)] for name in columns]
-    if not chosen:
-        raise InputError(f"No columns of {where} were chosen. Name at least one.")
-    table = {}
-    for name in chosen:
-        if name in table:
-            raise InputError(f"Column {name!r} of {where} was chosen twice. Name each column once.")
-        table[name] = _numbers(cells[name])
-        if (bad := np.flatnonzero(~np.isfinite(table[name]))).size:
-            raise InputError(
-                f"Column {name!r} of {where} is missing or not a finite number in {bad.size:,} of "
-                f"{len(cells):,} rows, first on line {cells.index[bad[0]]}. "
-                "Correct or remove those rows, or choose other columns."
-            )
-    return pd.DataFrame(table)
+class Columns:
+    """The columns of a table by position, each converted to numbers at most once."""
 
+    def __init__(self, cells: Cells, request: Request) -> None:
+        self.cells, self.request = cells, request
+        self.names: list[str] = list(cells.frame.columns)
+        self._numbers: dict[int, Vector] = {}
 
-def _varying(cells: pd.DataFrame, where: str) -> list[str]:
-    kept, left_out = [], []
-    for name, column in cells.items():
-        values = _numbers(column)
-        finite = values[np.isfinite(values)]
+    def numbers(self, position: int) -> Vector:
+        if position not in self._numbers:
+            cells, request = self.cells, self.request
+            place = f"In column {self.names[position]!r} of {request.where}, {cells.unit}"
+            column = cells.frame.iloc[:, position]
+            self._numbers[position] = column_numbers(column, request.decimal, cells.decimal, place)
+        return self._numbers[position]
+
+    def find(self, names: Sequence[str]) -> list[int]:
+        where = self.request.where
+        positions = [find_name(name, self.names, where) for name in names]
+        if not positions:
+            raise InputError(f"No columns of {where} were chosen. Name at least one.")
+        for i, position in enumerate(positions):
+            if position in positions[:i]:
+                name = self.names[position]
+                raise InputError(f"Column {name!r} of {where} was chosen twice. Name each column once.")
+        return positions
+
+    def useless(self, position: int) -> str | None:
+        """Return the reason, if there is one, to leave a column out unless it is asked for."""
+        values = self.numbers(position)
+        good = np.isfinite(values)
+        finite = values if good.all() else values[good]
+        if 2 * finite.size < values.size:
+            others = self.cells.frame.iloc[~good, position].dropna()
+            words = sum(not is_missing(str(cell)) for cell in others.iloc[: 2 * finite.size + 1000])
+            if words > finite.size:
+                return "text"
         if not finite.size:
-            left_out.append(f"{name!r} (no numbers)")
-        elif finite.size > 1 and finite.min() == finite.max():
-            left_out.append(f"{name!r} (constant)")
-        elif finite.size > 2 and values[0] in (0, 1) and np.all(np.diff(values) == 1):
-            left_out.append(f"{name!r} (row counter)")
-        else:
-            kept.append(name)
-    if not kept:
+            return "empty"
+        if finite.size > 1 and finite.min() == finite.max():
+            return "constant"
+        if finite.size > 2 and finite[0].is_integer() and (finite[0] in (0, 1) or finite.size >= 10):
+            # Failed runs that were deleted leave gaps in the count, and shuffled rows disorder it.
+            with np.errstate(over="ignore"):
+                steps = np.diff(np.sort(finite) if finite.size >= 10 else finite)
+            if steps.min() == 1 and np.mean(steps == 1) > 0.8 and np.all(finite % 1 == 0):
+                return "row counter"
+        return None
+
+    def complete_rows(self, positions: Sequence[int]) -> Mask:
+        """Mark the rows with a number in every chosen column; the others are an error, or dropped aloud."""
+        cells, where = self.cells, self.request.where
+        good = np.logical_and.reduce([np.isfinite(self.numbers(position)) for position in positions])
+        if good.all():
+            return good
+        row = int(np.argmin(good))
+        position = next(each for each in positions if not np.isfinite(self.numbers(each)[row]))
+        first = f"{cells.unit} {cells.frame.index[row]}"
+        if self.request.drop_missing and good.any():
+            warn(
+                f"Dropped {np.sum(~good):,} of {counted(good.size, 'row')} of {where} for a missing or "
+                f"non-numeric cell; the first is {first}."
+            )
+            return good
+        cell = cells.frame.iat[row, position]
+        shown = f" ({cell.strip()[:40]!r})" if isinstance(cell, str) and cell.strip() else ""
+        remedy = "drop those rows with --drop-missing" if good.any() else "correct the file"
         raise InputError(
-            f"{where} has no column of varying numbers: {', '.join(left_out[:20])}. "
-            "Save it as comma-separated values or JSON lines."
+            f"Column {self.names[position]!r} of {where} is missing or not a finite number in "
+            f"{np.sum(~np.isfinite(self.numbers(position))):,} of {counted(good.size, 'row')}, "
+            f"first on {first}{shown}. Choose other columns, or {remedy}."
         )
-    if left_out:
-        warnings.warn(f"Left out of {where}: {', '.join(left_out)}.", SnpWarning, stacklevel=5)
-    return kept
 
 
-def _numbers(column: pd.Series) -> Vector:
-    """Convert cells to floats, with NaN for whatever is not a number."""
-    if column.dtype.kind in "iuf":
-        return column.to_numpy(float)
-    return np.fromiter(map(_number, column), float, len(column))
+def without_totals(cells: Cells, where: str) -> Cells:
+    """Take off a spreadsheet's closing rows of totals, which have numbers in all the right places."""
+    frame, end, labels = cells.frame, len(cells.frame), []
+
+    def label(row: int) -> str | None:
+        return next(
+            (cell for cell in frame.iloc[row] if isinstance(cell, str) and _TOTAL.fullmatch(cell)), None
+        )
+
+    # If such words label rows all the way up, they are data.
+    while end > 3 and (found := label(end - 1)) and not label(0) and len(labels) < 6:
+        end, labels = end - 1, [repr(found.strip()), *labels]
+    if not labels or len(set(labels)) < len(labels):
+        return cells
+    note = f"the summary from {cells.unit} {frame.index[end]} on ({', '.join(labels)})"
+    warn(f"Left out of {where}: {note}. If those are samples, label them otherwise.")
+    return replace(cells, frame=frame.iloc[:end], notes=(*cells.notes, note))
 
 
-def _number(cell: object) -> float:
-    # Python would read True as 1 and the label 1_2 as 12.
-    if isinstance(cell, bool) or not isinstance(cell, str | int | float) or "_" in str(cell):
-        return np.nan
-    try:
-        return float(cell)
-    except (ValueError, OverflowError):
-        return np.nan
+def check_markers(values: Matrix, where: str) -> None:
+    """Warn if one row is repeated far more often than any other, as a marker for failed runs is."""
+    some = values[:: len(values) // 5000 + 1]
+    rows, counts = np.unique(some, axis=0, return_counts=True)
+    *_, second, most = np.r_[1, np.sort(counts)]
+    if most < max(3 * second, 0.005 * len(some)):
+        return
+    row = rows[np.argmax(counts)]
+    count = int(np.all(values == row, axis=1).sum())
+    shown = f"{row[0]:.10g}" if np.all(row == row[0]) else f"({', '.join(f'{x:.10g}' for x in row)})"
+    warn(
+        f"{count:,} of {len(values):,} rows of {where} repeat the value {shown} in every chosen column. "
+        "If that marks failed runs, remove them: they distort the density."
+    )
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SnpWarning, stacklevel=3)

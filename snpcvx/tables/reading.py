@@ -1,117 +1,193 @@
-"""Reading CSV and JSON lines."""
+"""`read_samples`: a user's file as a table of finite numbers."""
 
-import csv
-import io
-import json
-from collections.abc import Sequence
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from snpcvx._arrays import Vector
-from snpcvx._errors import InputError
-from snpcvx._files import PathLike, read_bytes
-from snpcvx._limits import check_rows
-from snpcvx.tables.columns import numeric_columns
+from snpcvx._errors import InputError, check_choice
+from snpcvx._files import PathLike
+from snpcvx.tables.cells import Cells, Request
+from snpcvx.tables.columns import Columns, check_markers, warn, without_totals
+from snpcvx.tables.formats import read_cells
+from snpcvx.tables.source import opened
 
 
-def read_samples(path: PathLike, columns: Sequence[str] | str | None = None) -> pd.DataFrame:
-    """Read samples from a CSV or JSON-lines file; the content tells which, not the name.
+@dataclass(frozen=True, eq=False)
+class Table:
+    """What was read, and what was not: `left_out` gives the reason for each column, `dropped` counts rows."""
+
+    samples: pd.DataFrame
+    inputs: pd.DataFrame | None
+    weights: Vector | None
+    where: str
+    format: str
+    skipped: tuple[str, ...]
+    left_out: dict[str, str]
+    dropped: int
+
+
+def read_samples(
+    path: PathLike,
+    columns: Sequence[str] | str | None = None,
+    *,
+    variable: str | None = None,
+    drop_missing: bool = False,
+    decimal: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read samples from a file, whose content tells its format.
 
     Parameters
     ----------
     path : path-like
-        A UTF-8 file with one sample a line. The columns of a CSV file without a header are named
-        ``x0``, ``x1`` and so on.
+        Delimited or space-padded text, JSON lines, Python dict lines, ``.npy``, ``.npz``, ``.mat``, HDF5,
+        ``.xlsx`` or Parquet. ``"-"`` is standard input. Columns without a name are ``x0``, ``x1`` and so on.
     columns : sequence of str, optional
         The columns to return, in this order. By default all are, except text, constant, empty and
         row-counter columns, which a warning names.
+    variable : str, optional
+        The array, struct or sheet to read, where there are several. Dots lead into structs.
+    drop_missing : bool
+        Drop the rows with a missing or non-numeric cell in a chosen column, and count them in a warning.
+        By default they are an error.
+    decimal : {".", ","}, optional
+        The decimal mark, for a file that does not show it.
+    encoding : str, optional
+        The code page of text that is not Unicode. By default it is guessed.
 
     Returns
     -------
     pandas.DataFrame
         Finite float64 values, one row a sample.
     """
-    return read_weighted(path, [columns] if isinstance(columns, str) else columns, None)[0]
+    options = {"variable": variable, "decimal": decimal, "encoding": encoding}
+    for name, value in options.items():
+        if not isinstance(value, str | None):
+            raise InputError(f"{name} must be text or None, not {value!r}.")
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise InputError(f"Cannot read a {type(path).__name__} as a path. Give a file's name, or '-'.")
+    if columns is not None:
+        columns = (
+            [str(name) for name in columns]
+            if np.iterable(columns) and not isinstance(columns, str)
+            else [str(columns)]
+        )
+    return read_table(
+        path, columns, variable=variable, drop_missing=drop_missing, decimal=decimal, encoding=encoding
+    ).samples
 
 
-def read_weighted(
-    path: PathLike, columns: Sequence[str] | None, weights: str | None
-) -> tuple[pd.DataFrame, Vector | None]:
-    """Read samples, and their weights from a column that is then no part of the samples."""
-    where = f"'{path}'"
-    cells = _cells(path, where)
-    if weights is None:
-        return numeric_columns(cells, columns, where), None
-    ((name, values),) = numeric_columns(cells, [weights], where).items()
-    if columns is None:
-        cells = cells.drop(columns=name)
-    samples = numeric_columns(cells, columns, where)
-    if name in samples:
-        raise InputError(f"Column {name!r} holds the weights, so it cannot be fitted too. Leave it out.")
-    if (negative := cells.index[values.to_numpy() < 0]).size:
-        raise InputError(f"Line {negative[0]} of {where} has a negative weight. Give weights of 0 or more.")
-    return samples, values.to_numpy()
+def read_table(
+    path: PathLike,
+    columns: Sequence[str] | None,
+    *,
+    inputs: Sequence[str] | None = None,
+    weights: str | None = None,
+    variable: str | None = None,
+    drop_missing: bool = False,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    check_width: Callable[[int], None] | None = None,
+) -> Table:
+    """Read samples, with their inputs and weights from other columns of the same rows.
 
+    `check_width` is given the number of columns, or a lower bound on it, as early as one is known.
+    """
+    where = "standard input" if path == "-" else f"'{path}'"
+    if decimal is not None:
+        check_choice("decimal mark", decimal, (".", ","))
+    if check_width:
+        check_width(len(columns or "1"))
+    others = [*(inputs or ()), *([] if weights is None else [weights])]
 
-def _cells(path: PathLike, where: str) -> pd.DataFrame:
-    """Return the file's cells, indexed by line number."""
-    try:
-        text = read_bytes(path).decode("utf-8-sig")
-    except UnicodeDecodeError as error:
+    def preview(cells: Cells) -> None:
+        if check_width and columns is None:
+            first = Columns(cells, request)
+            try:
+                varying = sum(not first.useless(i) for i in range(len(first.names)))
+            except InputError:  # The rest of the file may settle a doubt.
+                return
+            check_width(max(varying - len(others), 1))
+
+    named = None if columns is None else [*columns, *others]
+    request = Request(where, named, variable, drop_missing, decimal, encoding, preview)
+    with opened(path, where) as file:
+        cells = without_totals(read_cells(file, request), where)
+    table = Columns(cells, request)
+    causes = [] if inputs is None else table.find(inputs)
+    weighting = [] if weights is None else table.find([weights])
+    chosen, left_out = _choose(table, columns, causes, weighting)
+    if check_width:
+        check_width(len(chosen))
+    if left_out:
+        warn(f"Left out of {where}: {listed(left_out)}.")
+    if cells.guessed_encoding and columns is None and not all(table.names[i].isascii() for i in chosen):
+        warn(
+            f"{where} is not UTF-8, and was read as {cells.guessed_encoding}. If a name is wrong, give --encoding."
+        )
+    kept = table.complete_rows([*chosen, *causes, *weighting])
+
+    def frame(positions: list[int]) -> pd.DataFrame:
+        values = np.array([table.numbers(position) for position in positions]).T
+        names = [table.names[position] for position in positions]
+        return pd.DataFrame(values if kept.all() else values[kept], columns=names, copy=False)
+
+    samples = frame(chosen)
+    check_markers(samples.to_numpy(), where)
+    shares = table.numbers(weighting[0])[kept] if weighting else None
+    if shares is not None and (negative := cells.frame.index[kept][shares < 0]).size:
         raise InputError(
-            f"{where} is not UTF-8 text (byte {error.start}). Save it as UTF-8 CSV or JSON lines."
-        ) from None
-    check_rows(text.count("\n") - 1)
-    cells = _json_lines(text, where) if text.lstrip().startswith("{") else _csv(text, where)
-    if cells.empty:
-        raise InputError(f"{where} holds no samples. Give a file with one sample a line.")
-    return cells
+            f"{cells.unit.capitalize()} {negative[0]} of {where} has a negative weight. Give weights of 0 or more."
+        )
+    dropped = int(np.sum(~kept))
+    return Table(
+        samples,
+        frame(causes) if causes else None,
+        shares,
+        where,
+        cells.format,
+        cells.notes,
+        left_out,
+        dropped,
+    )
 
 
-def _json_lines(text: str, where: str) -> pd.DataFrame:
-    records = {}
-    for number, line in enumerate(io.StringIO(text, newline=None), 1):
-        if not line.strip():
-            continue
-        try:
-            record = json.loads(line)
-        except (ValueError, RecursionError):
-            record = None
-        if not isinstance(record, dict):
-            raise InputError(f"Line {number} of {where} is not a whole JSON object. Correct or remove it.")
-        records[number] = record
-    return pd.DataFrame(list(records.values()), index=list(records))
+def listed(left_out: dict[str, str]) -> str:
+    shown = [f"{name!r} ({reason})" for name, reason in left_out.items()]
+    return ", ".join(shown[:40]) + (f" and {len(shown) - 40:,} more" if len(shown) > 40 else "")
 
 
-def _csv(text: str, where: str) -> pd.DataFrame:
-    # pandas pads short rows, makes an index of long ones and loses line numbers; the csv module does not.
-    reader = csv.reader(io.StringIO(text, newline=None), skipinitialspace=True)
-    rows = {}
-    try:
-        for row in reader:
-            if any(cell.strip() for cell in row):
-                rows[reader.line_num] = row
-    except csv.Error as error:
-        raise InputError(f"Line {reader.line_num} of {where} is not CSV ({error}). Correct it.") from None
-    if not rows:
-        return pd.DataFrame()
-    first = min(rows)
-    if _is_data(rows[first]):
-        names = [f"x{i}" for i in range(len(rows[first]))]
-    else:
-        names = [name.strip() or f"x{i}" for i, name in enumerate(rows.pop(first))]
-    for number, row in rows.items():
-        if len(row) != len(names):
-            raise InputError(
-                f"Line {number} of {where} has {len(row)} cells, but line {first} has {len(names)}. "
-                "Give every line the same comma-separated columns."
-            )
-    return pd.DataFrame(list(rows.values()), index=list(rows), columns=names, dtype=object)
-
-
-def _is_data(row: list[str]) -> bool:
-    """Tell numbers from a header, which pandas writes as 0, 1, 2 for unnamed columns."""
-    cells = [cell for cell in row if cell.strip()]
-    if len(cells) > 1 and cells == [str(i) for i in range(len(cells))]:
-        return False
-    return bool(pd.to_numeric(pd.Series(cells), errors="coerce").notna().all())
+def _choose(
+    table: Columns, columns: Sequence[str] | None, inputs: list[int], weights: list[int]
+) -> tuple[list[int], dict[str, str]]:
+    """Return the positions of the columns to fit, and the reason for each that was left out unasked."""
+    names, where = table.names, table.request.where
+    chosen = [] if columns is None else table.find(columns)
+    for position in set(weights) & {*chosen, *inputs}:
+        raise InputError(
+            f"Column {names[position]!r} holds the weights, so it cannot be fitted too. Leave it out."
+        )
+    for position in set(inputs) & set(chosen):
+        raise InputError(
+            f"Column {names[position]!r} is in both --inputs and --columns. Name it in one of them."
+        )
+    if columns is not None:
+        return chosen, {}
+    reasons = {i: table.useless(i) for i in range(len(names)) if i not in inputs and i not in weights}
+    chosen = [i for i, reason in reasons.items() if reason is None]
+    left_out = {names[i]: reason for i, reason in reasons.items() if reason}
+    if not chosen and inputs:
+        raise InputError("--inputs names every column that varies, so none is left to fit. Name fewer.")
+    if not chosen:
+        raise InputError(
+            f"{where} has no column of varying numbers to fit{f', only {listed(left_out)}' if left_out else ''}. "
+            "Give a table with one sample a row, or name the columns."
+        )
+    kept = [names[i] for i in chosen]
+    for name in pd.Index(kept, dtype=object)[pd.Index(kept, dtype=object).duplicated()]:
+        raise InputError(f"{where} has two columns called {name!r}. Choose others, or rename one.")
+    return chosen, left_out

@@ -1,0 +1,134 @@
+"""Delimited and space-padded text."""
+
+import csv
+import io
+import re
+import warnings
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from snpcvx._errors import InputError
+from snpcvx.tables.cells import Cells, Request, counted
+from snpcvx.tables.header import trimmed
+from snpcvx.tables.layout import COMMENT, DELIMITERS, Layout, split
+
+_COMMENT_LINE = re.compile(rf"\n{COMMENT}[^\n]*".encode())
+
+
+def read_delimited(data: bytes, layout: Layout, request: Request) -> Cells:
+    """Read the samples of UTF-8 text whose layout is known."""
+    offset = 0
+    for _ in range(layout.start - 1):
+        offset = data.find(b"\n", offset) + 1 or len(data)
+    comments = sum(bool(re.match(COMMENT.encode(), line)) for line in data[:offset].split(b"\n")[:-1])
+    if any(data.find(mark, offset) >= 0 for mark in (b"#", b"%", b"`")):
+        # The empty lines that remain keep the others' numbers.
+        (data, inner), offset = _COMMENT_LINE.subn(b"\n", b"\n" + data[offset:]), 1
+        comments += inner
+    frame = _quickly(data, offset, layout)
+    if frame is None:
+        frame = _line_by_line(data[offset:].decode(), layout, request)
+    frame.columns = pd.Index(layout.names, dtype=object)
+    # Trailing delimiters make columns that have neither a name nor a value.
+    frame = frame.iloc[:, : layout.filled] if frame.iloc[:, layout.filled :].isna().all(axis=None) else frame
+    described = f"{DELIMITERS[layout.delimiter]}-separated text" if len(layout.names) > 1 else "text"
+    return Cells(
+        frame,
+        described + " with decimal commas" * (layout.decimal == ","),
+        decimal=layout.decimal,
+        notes=(*layout.notes, *([counted(comments, "comment line")] if comments else [])),
+    )
+
+
+@cache
+def _exact_parser() -> dict[str, Any]:
+    """Older versions of pandas lose digits unless asked not to; newer ones warn if they are asked."""
+    hard = [
+        "0.00000000000000000123456",
+        "0.30000000000000004",
+        "1.2345678901234567e-300",
+        "0.9999999999999999",
+    ]
+    read = pd.read_csv(io.StringIO("\n".join(hard)), header=None)[0].tolist()
+    return {} if read == list(map(float, hard)) else {"float_precision": "round_trip"}
+
+
+def _quickly(data: bytes, offset: int, layout: Layout) -> pd.DataFrame | None:
+    """Read with pandas, or return None where it may have padded a short row or lost count of the lines."""
+    width, spaced = len(layout.names), layout.delimiter == " "
+    start = layout.start
+    while data[offset : offset + 1] == b"\n":
+        offset, start = offset + 1, start + 1
+    stream = io.BytesIO(data)
+    stream.seek(offset)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            frame = pd.read_csv(
+                stream,
+                sep=r"\s+" if spaced else layout.delimiter,
+                header=None,
+                decimal="," if layout.decimal == "," and layout.delimiter != "," else ".",
+                skip_blank_lines=False,
+                skipinitialspace=True,
+                keep_default_na=False,
+                na_values=[""],
+                **_exact_parser(),
+            )
+    except (ValueError, OverflowError):
+        return None
+    quoted = data.find(b'"', offset) >= 0
+    if frame.shape[1] != width or (quoted and len(frame) != data.count(b"\n", offset) + (data[-1:] != b"\n")):
+        return None
+    if layout.delimiter == "," and layout.decimal == ",":
+        return None
+    frame.index = pd.RangeIndex(start, start + len(frame))
+    if frame[width - 1].isna().any():
+        frame = frame[frame.notna().any(axis=1)]
+        # No row is too long, so if the delimiters add up, none is too short.
+        if frame[layout.filled - 1].isna().any() and (
+            spaced or quoted or _delimiters_differ(data, offset, layout.delimiter, width)
+        ):
+            return None
+    return frame
+
+
+def _delimiters_differ(data: bytes, offset: int, delimiter: str, width: int) -> bool:
+    ends = np.frombuffer(data, np.uint8, offset=offset) == 10
+    lines = np.count_nonzero(ends[:-1] & ~ends[1:]) + 1
+    return bool(data.count(delimiter.encode(), offset) != lines * (width - 1))
+
+
+def _line_by_line(text: str, layout: Layout, request: Request) -> pd.DataFrame:
+    width, rows = len(layout.names), {}
+    try:
+        for number, cells in split(io.StringIO(text), layout.delimiter, layout.start):
+            if not (used := trimmed(cells)):
+                continue
+            swallowed = any(cell.count("\n") and _holds_rows(cell, layout) for cell in used)
+            if swallowed:
+                raise csv.Error(number, "a quote is not closed")
+            if len(cells) < layout.filled or len(used) > width:
+                if not request.drop_missing:
+                    raise InputError(
+                        f"Line {number} of {request.where} has {counted(len(cells), 'cell')}, but the table has "
+                        f"{layout.filled} columns. Correct the line, or drop such lines with --drop-missing."
+                    )
+                # Nothing tells which cell is absent or extra, so none of them can be trusted.
+                used = []
+            rows[number] = [*used, *[None] * (width - len(used))]
+    except csv.Error as error:
+        number, reason = error.args
+        raise InputError(f"Line {number} of {request.where} is not CSV ({reason}). Correct it.") from None
+    return pd.DataFrame(list(rows.values()), index=list(rows), columns=range(width), dtype=object)
+
+
+def _holds_rows(cell: str, layout: Layout) -> bool:
+    """Tell a note of several lines from the rows that a stray quote has drawn into one cell."""
+    return any(
+        line.count(layout.delimiter) == len(layout.names) - 1 and re.search(r"\d", line)
+        for line in cell.split("\n")[1:]
+    )

@@ -1,0 +1,98 @@
+"""Telling a file's format from its content, and handing it to that format's reader."""
+
+import os
+import zipfile
+from dataclasses import replace
+from functools import partial
+from typing import IO
+
+from snpcvx._errors import InputError
+from snpcvx._limits import MAX_ROWS, check_rows
+from snpcvx.tables import arrays, sheets
+from snpcvx.tables.cells import Cells, Request
+from snpcvx.tables.delimited import read_delimited
+from snpcvx.tables.layout import find_layout
+from snpcvx.tables.records import holds_records, read_records
+from snpcvx.tables.source import BLOCK, as_utf8, check_lines, wide_encoding
+
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_PACKED = "is compressed. Unpack it, or pipe it to standard input"
+_REFUSED = {
+    b"\x1f\x8b": _PACKED,
+    b"\xfd7zXZ": _PACKED,
+    b"\x28\xb5\x2f\xfd": _PACKED,
+    b"\xd0\xcf\x11\xe0": "is an old .xls workbook, or one with a password. Save it as .xlsx or CSV",
+    **{
+        bytes([0x80, protocol]): "is a pickle, which is never loaded. Save it as CSV"
+        for protocol in range(2, 6)
+    },
+}
+
+
+def read_cells(file: IO[bytes], request: Request) -> Cells:
+    cells = _dispatch(file, request)
+    check_rows(len(cells.frame))
+    if cells.frame.empty:
+        raise request.empty()
+    return cells
+
+
+def _dispatch(file: IO[bytes], request: Request) -> Cells:
+    head = file.read(BLOCK)
+    file.seek(0)
+    for magic, reason in _REFUSED.items():
+        if head.startswith(magic):
+            raise InputError(f"{request.where} {reason}.")
+    if _HDF5 in (head[:8], head[512:520]):
+        return arrays.read_hdf5(file, request, matlab=head.startswith(b"MATLAB"))
+    if head[124:128] in (b"\0\1IM", b"\1\0MI"):
+        return arrays.read_mat(file, request)
+    if head.startswith((b"PK\3\4", b"PK\5\6")):
+        return _read_archive(file, request)
+    if request.variable is not None:
+        raise InputError(f"{request.where} holds one table, so it has no variable to choose. Use --columns.")
+    if head.startswith(b"\x93NUMPY"):
+        return arrays.read_npy(file, request)
+    # A header may start with a parameter called PAR1.
+    if head.startswith(b"PAR1") and b"\0" in head:
+        return sheets.read_parquet(file, request)
+    return _read_text(file, head, request)
+
+
+def _read_archive(file: IO[bytes], request: Request) -> Cells:
+    with request.parsing("a .npz or .xlsx file"), zipfile.ZipFile(file) as archive:
+        names = archive.namelist()
+        if any(name.endswith(".npy") for name in names):
+            return arrays.read_npz(archive, request)
+        if not any(name.startswith("xl/") for name in names):
+            raise InputError(
+                f"{request.where} is a zip file, but not .npz or .xlsx. Unpack it, or save it as CSV."
+            )
+        request.check_size(sum(member.file_size for member in archive.infolist()))
+        return sheets.read_xlsx(file, request)
+
+
+def _read_text(file: IO[bytes], head: bytes, request: Request) -> Cells:
+    """Settle the layout and the limits on the first block, before the whole file is in memory."""
+    size = file.seek(0, os.SEEK_END)
+    data, guess = as_utf8(head, request, whole=size == len(head))
+    records = holds_records(data)
+    layout = None if records else find_layout(data.decode(), request)
+    if size > len(head):
+        if layout is not None:
+            request.preview(read_delimited(data, layout, replace(request, drop_missing=True)))
+        elif records:
+            request.preview(read_records(data, replace(request, drop_missing=True)))
+        if size > 2 * MAX_ROWS:
+            file.seek(0)
+            blocks = iter(partial(file.read, BLOCK // 4), b"")
+            check_lines(blocks, wide_encoding(head), layout.above if layout else 0, request.where)
+        file.seek(0)
+        data, _ = as_utf8(file.read(size), request)
+        records = holds_records(data)
+        layout = layout or (None if records else find_layout(data.decode(), request))
+    if records:
+        return replace(read_records(data, request), guessed_encoding=guess)
+    if layout is None:
+        raise request.empty()
+    return replace(read_delimited(data, layout, request), guessed_encoding=guess)

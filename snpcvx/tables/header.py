@@ -1,0 +1,158 @@
+"""Telling a table's title, header and units from its first row of samples."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from snpcvx.tables.numerals import is_missing, is_number
+
+Row = tuple[int, list[str]]
+_UNIT = re.compile(r"|-|%|°C?|[\[(].*[\])]|([kcm]?[msgNWJV]|[kM]?Pa|K|Hz|deg|rad)(\^?\d)?(/\w+(\^?\d)?)?")
+
+
+@dataclass(frozen=True)
+class Header:
+    """The names of the columns, if any were found, and the numbers of the lines that matter."""
+
+    names: list[str] | None
+    start: int
+    line: int | None = None
+    units: int | None = None
+    rival: int | None = None
+
+
+class Opening:
+    """The first rows of a table, each with its line number, and the shape that most of them share."""
+
+    def __init__(self, rows: Sequence[Row]) -> None:
+        self.rows = [row for row in rows if any(cell.strip() for cell in row[1])]
+        self._numbers = {line: list(map(is_number, cells)) for line, cells in self.rows}
+        # Reversed, so that a tie goes to the later rows, which are less likely to be a title.
+        numeric = [cells for line, cells in reversed(self.rows) if any(self._numbers[line])]
+        self.width = Counter(map(len, numeric)).most_common(1)[0][0] if numeric else 0
+        self.body = [row for row in self.rows if len(row[1]) == self.width and any(self._numbers[row[0]])]
+
+    @cached_property
+    def digits(self) -> int:
+        """How many digits are read as part of a number."""
+        return sum(
+            sum(map(str.isdigit, cell))
+            for line, cells in self.body
+            for cell, number in zip(cells, self._numbers[line], strict=True)
+            if number
+        )
+
+    @cached_property
+    def filled(self) -> int:
+        """The width without the empty columns that trailing delimiters make."""
+        return max((len(trimmed(cells)) for _, cells in self.body), default=0)
+
+    @cached_property
+    def numeric(self) -> list[int]:
+        """The columns that mostly hold numbers."""
+        votes = [0] * self.width
+        for line, cells in self.body:
+            for i, (cell, number) in enumerate(zip(cells, self._numbers[line], strict=True)):
+                votes[i] += 1 if number else -(not is_missing(cell))
+        return [i for i, vote in enumerate(votes) if vote > 0]
+
+    def fits(self, cells: Sequence[str]) -> bool:
+        """Tell whether a row has a cell for every column, and no more."""
+        return len(cells) >= self.filled and len(trimmed(cells)) <= self.width
+
+    def _words(self, cells: Sequence[str]) -> list[str]:
+        among = [cells[i] for i in self.numeric if i < len(cells)]
+        return [cell.strip() for cell in among if not is_number(cell) and not is_missing(cell)]
+
+    def _is_sample(self, row: Row) -> bool:
+        line, cells = row
+        return self.fits(cells) and any(self._numbers[line]) and not self._words(cells)
+
+    def _is_names(self, row: Row, *, among_numbers: bool) -> bool:
+        cells = row[1]
+        if not self.fits(cells) or not (words := self._words(cells)):
+            return False
+        numbers = [cells[i].strip() for i in self.numeric if i < len(cells) and is_number(cells[i])]
+        return not numbers or (
+            among_numbers and (len(words) > len(numbers) or all(map(str.isdigit, numbers)))
+        )
+
+    @cached_property
+    def header(self) -> Header:
+        first = next((i for i, row in enumerate(self.rows) if self._is_sample(row)), None)
+        if first is None:
+            first = self.rows.index(self.body[0])
+        # Settings above the header, such as "Runs,500" or a lone year, can pass for samples.
+        for i, row in enumerate(self.rows[first + 1 : first + 8], first + 1):
+            if len(trimmed(self.rows[i - 1][1])) >= self.filled:
+                break
+            if self._is_names(row, among_numbers=False) and len(trimmed(row[1])) >= self.filled:
+                first = i + 1
+                break
+        above = self.rows[:first]
+        named = [row for row in above if self._is_names(row, among_numbers=False)]
+        if (
+            above
+            and self._is_names(above[-1], among_numbers=True)
+            and (not named or len(trimmed(named[-1][1])) < self.filled)
+        ):
+            named.append(above[-1])
+        if not named:
+            return self._without_names(first)
+        # A title that a spreadsheet padded has fewer different cells than a header, and so has "oops,oops".
+        spread = [len({cell.strip() for cell in cells} - {""}) for _, cells in named]
+        ranks = [
+            (len(trimmed(cells)) >= self.filled, not _is_units(cells), count)
+            for (_, cells), count in zip(named, spread, strict=True)
+        ]
+        best = max(range(len(named)), key=lambda i: (ranks[i], i))
+        line, names = named[best]
+        below = above[above.index(named[best]) + 1 :]
+        units = below[0][0] if below and below[0][0] == line + 1 and _is_units(below[0][1]) else None
+        tied = best and ranks[best - 1] == ranks[best] and named[best - 1][0] == line - 1
+        return Header(names, (units or line) + 1, line, units, line - 1 if tied else None)
+
+    def _without_names(self, first: int) -> Header:
+        line, cells = self.rows[first]
+        labels = [cell.strip() for cell in cells[not cells[0].strip() :]]
+        others = [each for at, each in self.body if at > line]
+        # pandas heads unnamed columns 0, 1, 2. Above rows of whole numbers, that is a sample like any other.
+        if labels == [str(i) for i in range(len(labels))] and (
+            not cells[0].strip()
+            or (
+                len(labels) > 1
+                and not all(cell.strip().lstrip("-").isdigit() for each in others for cell in each)
+            )
+        ):
+            return Header(cells, line + 1, line)
+        # Rows that hold numbers or only marks of missing values are faulty samples, not a title.
+        for at, each in reversed(self.rows[:first]):
+            if 2 * sum(is_number(cell) or is_missing(cell) for cell in trimmed(each)) < len(trimmed(each)):
+                break
+            line = at
+        return Header(None, line)
+
+
+def trimmed(cells: Sequence[str]) -> Sequence[str]:
+    end = len(cells)
+    while end and not cells[end - 1].strip():
+        end -= 1
+    return cells[:end]
+
+
+def column_names(names: Sequence[object] | None, width: int) -> list[str]:
+    """Return `width` names, with x0, x1 and so on where there are none."""
+    given = [" ".join(str(name).split()) for name in names or ()][:width]
+    return [name or f"x{i}" for i, name in enumerate(given + [""] * (width - len(given)))]
+
+
+def skipped(header: Header, titles: int) -> tuple[str, ...]:
+    """Describe what was passed over above the samples."""
+    notes = [f"{titles:,} title line{'s' * (titles != 1)}"] if titles else []
+    return (*notes, *([f"the units on line {header.units}"] if header.units else []))
+
+
+def _is_units(cells: Sequence[str]) -> bool:
+    return all(_UNIT.fullmatch(cell.strip()) for cell in cells)

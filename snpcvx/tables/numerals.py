@@ -1,0 +1,114 @@
+"""Numbers as people and programs write them."""
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from decimal import Decimal
+
+import numpy as np
+import pandas as pd
+
+from snpcvx._arrays import Vector
+from snpcvx._errors import InputError
+
+_MISSING = re.compile(
+    r"|[-+]?(nan|inf|infinity)|na|n/a|null|none|missing|fail(ed)?|[-?.*]+|#(n/a|[a-z/0]+[!?])", re.I
+)
+_SPACED_GROUPS = re.compile(r"[-+]?[1-9]\d{0,2}([ '\u2019\xa0\u202f\u2009]\d{3})+([.,]\d+)?", re.A)
+_GROUPED = {
+    ".": re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?", re.A),
+    ",": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?", re.A),
+}
+# Fortran writes D for the exponent, and no letter at all if it has three digits.
+_FORTRAN = re.compile(
+    r"([-+]?(?:\d+\.\d*|\.\d+))(?:[dD]([-+]?\d+)|([-+]\d{3}))|([-+]?\d+)[dD]([-+]\d+)", re.A
+)
+_WIDE = re.compile("[\uff0b-\uff19]")
+_EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", re.A)
+
+
+def is_missing(text: str) -> bool:
+    """Tell whether a cell is empty, or one of the usual words for no value."""
+    return _MISSING.fullmatch(text.strip()) is not None
+
+
+def is_number(text: str) -> bool:
+    return bool(np.isfinite(parse(text, ".")) or ("," in text and np.isfinite(parse(text, ","))))
+
+
+def parse(text: str, mark: str) -> float:
+    """Return the number in a cell with the given decimal mark, or NaN."""
+    # Python would read the label 1_2 as 12.
+    if "_" in text:
+        return np.nan
+    if mark == "." or "." not in text:
+        try:
+            return float(text if mark == "." else text.replace(",", "."))
+        except ValueError:
+            pass
+    text = unicodedata.normalize("NFKC", text) if _WIDE.search(text) else text
+    text = text.strip().replace("\u2212", "-")
+    if _SPACED_GROUPS.fullmatch(text):
+        text = re.sub(r"[^-\d.,]", "", text)
+    elif _GROUPED[mark].fullmatch(text):
+        text = text.replace("," if mark == "." else ".", "")
+    if mark == ",":
+        if "." in text or text.endswith(","):
+            return np.nan
+        text = text.replace(",", ".")
+    if match := _FORTRAN.fullmatch(text):
+        text = "e".join(filter(None, match.groups()))
+    try:
+        return float(text)
+    except ValueError:
+        return np.nan
+
+
+def shown_mark(texts: Iterable[str]) -> str | None:
+    """Return the decimal mark of most cells that can be read in only one way, among the first thousand such."""
+    votes = {".": 0, ",": 0}
+    for text in texts:
+        if ("." in text or "," in text) and not _EITHER.fullmatch(text.strip().replace("\u2212", "-")):
+            point, comma = (bool(np.isfinite(parse(text, mark))) for mark in ".,")
+            if point != comma:
+                votes["." if point else ","] += 1
+                if sum(votes.values()) == 1000:
+                    break
+    return max(votes, key=votes.__getitem__) if any(votes.values()) else None
+
+
+def column_numbers(column: pd.Series, given: str | None, shown: str | None, place: str) -> Vector:
+    """Convert cells to floats, with NaN for whatever is not a number.
+
+    The decimal mark is the one `given` by the user, or else the column's own, or else the one `shown` by the
+    rest of the file. `place` describes the column up to the number of a row.
+    """
+    if column.dtype.kind in "iuf":
+        with np.errstate(all="ignore"):
+            return column.to_numpy(float, na_value=np.nan)
+    if column.dtype.kind != "O":
+        return np.full(len(column), np.nan)
+    cells = column.tolist()
+    mark = given or shown_mark(cell for cell in cells if isinstance(cell, str))
+    if mark is None:
+        # Beside decimal commas, 1.234 may be a thousand, or a column that was pasted from elsewhere.
+        doubtful = {None: ",", ",": "."}.get(shown)
+        for row, cell in zip(column.index, cells, strict=True) if doubtful else ():
+            if isinstance(cell, str) and str(doubtful) in cell and is_number(cell):
+                raise InputError(
+                    f"{place} {row} holds {cell.strip()!r}, in which {doubtful!r} may mark decimals or "
+                    "thousands. Give the decimal mark, as --decimal . or --decimal ,"
+                )
+    mark = mark or shown or "."
+    return np.fromiter(
+        (parse(cell, mark) if isinstance(cell, str) else _number(cell) for cell in cells), float, len(cells)
+    )
+
+
+def _number(cell: object) -> float:
+    if isinstance(cell, bool) or not isinstance(cell, int | float | Decimal):
+        return np.nan
+    try:
+        return float(cell)
+    except (ValueError, OverflowError):
+        return np.nan
