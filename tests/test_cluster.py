@@ -118,6 +118,17 @@ def test_simulate_and_propagate_give_the_local_runs(client):
     assert client.status == "running"
 
 
+def test_error_on_a_worker_fails_only_its_run(client):
+    def model(x):
+        if x[0] > 0.75:
+            raise KeyError("licence")
+        return x
+
+    with pytest.warns(snp.SnpWarning, match="1 of 4 runs failed.*licence"):
+        runs = snp.simulate(model, [stats.uniform()], 4, "lhs", vectorized=False, executor=client)
+    np.testing.assert_array_equal(np.isnan(runs.outputs), runs.inputs > 0.75)
+
+
 def test_equal_tasks_each_run_on_a_worker(cluster, monkeypatch):
     client, workers = cluster
     monkeypatch.setattr("snpcvx._parallel._MAX_PENDING", 4)

@@ -27,7 +27,7 @@ def take_calls():
     """Return the sample counts simulated since the last look, without the two-run probe."""
     calls = [int(count) for count in Path("calls").read_text().split()]
     Path("calls").unlink()
-    return [count for count in calls if count != 2]
+    return [count for count in calls if count > 2]
 
 
 def contents(folder):
