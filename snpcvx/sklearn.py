@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from snpcvx._arrays import Matrix, Seed, Vector, as_count
 from snpcvx._errors import InputError
-from snpcvx.density.samples import _as_weights
+from snpcvx.density.samples import as_weights
 from snpcvx.estimation import estimate
 from snpcvx.solvers import fit
 
@@ -73,7 +73,7 @@ class SNPDensity(DensityMixin, BaseEstimator):
         if hasattr(self, "feature_names_in_"):
             samples = pd.DataFrame(samples, columns=self.feature_names_in_)
         # scikit-learn pairs weights with rows by position, whatever their labels.
-        weights = _as_weights(sample_weight, len(samples))
+        weights = as_weights(sample_weight, len(samples))
         if isinstance(self.order, str) and self.order != "auto":
             raise InputError(f"order must be 'auto' or a whole number, not {self.order!r}.")
         result: Any
@@ -95,7 +95,7 @@ class SNPDensity(DensityMixin, BaseEstimator):
     def score(self, X: ArrayLike, y: Any = None, sample_weight: ArrayLike | None = None) -> float:
         """Return the total log-likelihood of the rows, each counted as often as its weight says."""
         scores = self.score_samples(X)
-        weights = _as_weights(sample_weight, len(scores))
+        weights = as_weights(sample_weight, len(scores))
         return float(weights[weights > 0] @ scores[weights > 0])
 
     def sample(self, n_samples: int = 1, random_state: Seed | np.random.RandomState = None) -> Matrix:

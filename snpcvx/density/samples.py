@@ -140,7 +140,7 @@ def _by_row_label(weights: Any, samples: Any) -> Any:
     )
 
 
-def _as_weights(weights: ArrayLike | None, rows: int) -> Vector:
+def as_weights(weights: ArrayLike | None, rows: int) -> Vector:
     if weights is None:
         return np.ones(rows)
     values = as_floats(weights, "The weights")
@@ -175,7 +175,7 @@ def as_samples(samples: ArrayLike, weights: ArrayLike | None = None) -> Samples:
             "If they are (d, n), pass the transpose."
         )
     check_dim(dim)
-    given = _as_weights(_by_row_label(weights, samples), n)
+    given = as_weights(_by_row_label(weights, samples), n)
     scaled = given / given.max()
     rows = np.flatnonzero(scaled)
     points = points[rows]

@@ -1,7 +1,7 @@
 """`propagate`: the distribution of a model's outputs from a limited number of runs."""
 
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -52,9 +52,9 @@ class Propagation:
     method: str
     surrogate: str | None
     errors: dict[str, float]
-    _cloud: Cloud | None = field()
-    _known_inputs: bool = field(default=True)
-    _names: Names = field(default=None)
+    _cloud: Cloud | None
+    _known_inputs: bool = True
+    _names: Names = None
 
     @cached_property
     def density(self) -> Density:

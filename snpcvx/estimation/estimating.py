@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
@@ -50,8 +50,8 @@ class Estimate:
     penalty: float
     score: float
     gaussian_score: float
-    _rows: tuple[dict[str, float], ...] = field()
-    _samples: Samples = field()
+    _rows: tuple[dict[str, float], ...]
+    _samples: Samples
 
     @property
     def candidates(self) -> "pd.DataFrame":

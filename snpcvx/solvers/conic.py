@@ -18,7 +18,7 @@ MAX_ENTRIES = 20_000_000
 Constraints = Callable[[Any], Sequence[Any]]
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class ConvexProgram:
     """A stage's cvxpy problem, to inspect or to extend.
 
@@ -36,6 +36,9 @@ class ConvexProgram:
     problem: Any
     theta: Any
     constant: Any
+
+    def __repr__(self) -> str:
+        return f"ConvexProgram({self.theta.size} coefficients, {self.problem.constraints[0].size} samples)"
 
 
 def state(cell: SignCell, q: np.ndarray) -> ConvexProgram:

@@ -1,6 +1,6 @@
 """`fit`: the stages in one call."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -51,7 +51,7 @@ class FitResult:
     best: Solution
     stages: tuple[Solution, ...]
     problem: Problem
-    bound: GlobalSolution | None = field(default=None)
+    bound: GlobalSolution | None = None
 
     @property
     def overparameterised(self) -> bool:

@@ -1,7 +1,7 @@
 """The global bound: a semidefinite programme in low-rank form, its certificate, and rounding."""
 
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -18,7 +18,7 @@ _FIRST_RANK = 6
 _ROUNDS = 12
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class GlobalSolution:
     """The best single square found, and how far from the global optimum it can be.
 
@@ -39,12 +39,18 @@ class GlobalSolution:
     best: Solution
     lower_bound: float
     gap: float
-    density: Density = field(repr=False)
+    density: Density
     objective: float
     rank: int
     status: Status
     iterations: int
     seconds: float
+
+    def __repr__(self) -> str:
+        return (
+            f"GlobalSolution(best objective {self.best.objective:.6f}, lower bound {self.lower_bound:.6f}, "
+            f"gap {self.gap:.2g}, rank {self.rank}, {self.status})"
+        )
 
 
 def _descend(problem: Problem, factor: Matrix, steps: int) -> tuple[Matrix, int]:

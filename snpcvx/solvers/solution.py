@@ -1,6 +1,6 @@
 """What every stage returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from enum import StrEnum
 
 from snpcvx._arrays import Vector
@@ -22,7 +22,7 @@ class Status(StrEnum):
     """The solver found no valid point and no proof that there is none. Try the other solver."""
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The outcome of one stage on one branch.
 
@@ -41,7 +41,7 @@ class Solution:
         The length of the gradient of the stage's own objective, in the orthonormal basis.
     """
 
-    theta: Vector | None = field(repr=False)
+    theta: Vector | None
     objective: float
     relaxed_objective: float
     status: Status
@@ -51,4 +51,10 @@ class Solution:
     iterations: int
     seconds: float
     gradient_norm: float
-    density: Density | None = field(repr=False)
+    density: Density | None
+
+    def __repr__(self) -> str:
+        return (
+            f"Solution({self.stage}, {self.branch} branch: {self.status}, objective {self.objective:.6f}, "
+            f"{self.iterations} steps of {self.solver} in {self.seconds:.2g} s)"
+        )
