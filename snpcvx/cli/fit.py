@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -67,8 +68,6 @@ def fit(
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Fit a density to the samples in a file."""
-    from snpcvx.tables.reading import read_table
-
     if inputs is not None and order is not None:
         raise InputError("--order fits the outputs alone, so it cannot use --inputs. Leave one of them out.")
     check_outputs(Path(file), {"--output": output, "--plot": plot})
@@ -77,17 +76,22 @@ def fit(
 
         figures.figure_format(plot)
     causes = None if inputs is None else split_list(inputs, "--inputs")
+    chosen = None if columns is None else split_list(columns, "--columns")
     check_dim(len(causes or ()))
+    check_width = partial(check_series, order=max(order or 0, 0))
+    check_width(len(chosen) if chosen else 1)
+    from snpcvx.tables.reading import read_table
+
     table = read_table(
         file,
-        None if columns is None else split_list(columns, "--columns"),
+        chosen,
         inputs=causes,
         weights=weights,
         variable=variable,
         drop_missing=drop_missing,
         decimal=decimal,
         encoding=encoding,
-        check_width=lambda dim: check_series(dim, max(order or 0, 0)),
+        check_width=check_width,
     )
     samples, row_weights = table.samples, table.weights
     if table.inputs is not None:

@@ -16,6 +16,7 @@ from snpcvx._extras import require
 from snpcvx._limits import MAX_DIM, check_rows
 from snpcvx.tables.cells import Cells, Request, find_name
 from snpcvx.tables.header import column_names
+from snpcvx.tables.matlab import check_variable
 
 _MATLAB_NUMBERS = {
     "double",
@@ -61,6 +62,7 @@ def read_mat(file: IO[bytes], request: Request) -> Cells:
     from scipy.io import loadmat, whosmat
 
     def load(name: str, **options: Any) -> Any:
+        check_variable(file, [each[0] for each in listed].index(name), request)
         return loadmat(_rewound(file), variable_names=[name], **options)[name]
 
     with request.parsing("a .mat file"), warnings.catch_warnings():

@@ -91,7 +91,8 @@ class Columns:
 
 def without_totals(cells: Cells, where: str) -> Cells:
     """Take off a spreadsheet's closing rows of totals, which have numbers in all the right places."""
-    frame, end, labels = cells.frame, len(cells.frame), []
+    frame, end = cells.frame, len(cells.frame)
+    labels: list[str] = []
 
     def label(row: int) -> str | None:
         return next(

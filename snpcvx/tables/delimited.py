@@ -14,23 +14,32 @@ from snpcvx._errors import InputError
 from snpcvx.tables.cells import Cells, Request, counted
 from snpcvx.tables.header import trimmed
 from snpcvx.tables.layout import COMMENT, DELIMITERS, Layout, split
+from snpcvx.tables.source import BLOCK, plain_lines
 
-_COMMENT_LINE = re.compile(rf"\n{COMMENT}[^\n]*".encode())
+_COMMENT_LINE = re.compile(rf"{COMMENT}[^\r\n]*".encode())
+_LINE_ENDS = re.compile(rb"[\r\n]*")
 
 
 def read_delimited(data: bytes, layout: Layout, request: Request) -> Cells:
     """Read the samples of UTF-8 text whose layout is known."""
+    # pandas takes CRLF in its stride, and replacing it would take as long as parsing the numbers.
+    if not data.count(b"\r", 0, BLOCK) == data.count(b"\r\n", 0, BLOCK + 1) > 0:
+        data = plain_lines(data)
     offset = 0
     for _ in range(layout.start - 1):
         offset = data.find(b"\n", offset) + 1 or len(data)
-    comments = sum(bool(re.match(COMMENT.encode(), line)) for line in data[:offset].split(b"\n")[:-1])
-    if any(data.find(mark, offset) >= 0 for mark in (b"#", b"%", b"`")):
+    spans = sorted(_comments(data))
+    comments = len(spans)
+    if inner := [edge for span in spans if span[0] >= offset for edge in span]:
         # The empty lines that remain keep the others' numbers.
-        (data, inner), offset = _COMMENT_LINE.subn(b"\n", b"\n" + data[offset:]), 1
-        comments += inner
+        edges, view = [offset, *inner, len(data)], memoryview(data)
+        pieces = [view[start:end] for start, end in zip(edges[::2], edges[1::2], strict=True)]
+        while pieces and _LINE_ENDS.fullmatch(pieces[-1]):
+            pieces.pop()
+        data, offset = b"".join(pieces), 0
     frame = _quickly(data, offset, layout)
     if frame is None:
-        frame = _line_by_line(data[offset:].decode(), layout, request)
+        frame = _line_by_line(plain_lines(data[offset:]).decode(), layout, request)
     frame.columns = pd.Index(layout.names, dtype=object)
     # Trailing delimiters make columns that have neither a name nor a value.
     frame = frame.iloc[:, : layout.filled] if frame.iloc[:, layout.filled :].isna().all(axis=None) else frame
@@ -41,6 +50,18 @@ def read_delimited(data: bytes, layout: Layout, request: Request) -> Cells:
         decimal=layout.decimal,
         notes=(*layout.notes, *([counted(comments, "comment line")] if comments else [])),
     )
+
+
+def _comments(data: bytes) -> set[tuple[int, int]]:
+    """Return the spans of the comment lines. Looking for their marks is far quicker than matching every line."""
+    spans = set()
+    for mark in b"#%`":
+        at = 0
+        while (at := data.find(mark, at)) >= 0:
+            if match := _COMMENT_LINE.match(data, data.rfind(b"\n", 0, at) + 1):
+                spans.add(match.span())
+            at = data.find(b"\n", at) + 1 or len(data)
+    return spans
 
 
 @cache
@@ -60,8 +81,8 @@ def _quickly(data: bytes, offset: int, layout: Layout) -> pd.DataFrame | None:
     """Read with pandas, or return None where it may have padded a short row or lost count of the lines."""
     width, spaced = len(layout.names), layout.delimiter == " "
     start = layout.start
-    while data[offset : offset + 1] == b"\n":
-        offset, start = offset + 1, start + 1
+    while data.startswith((b"\n", b"\r\n"), offset):
+        offset, start = data.index(b"\n", offset) + 1, start + 1
     stream = io.BytesIO(data)
     stream.seek(offset)
     try:

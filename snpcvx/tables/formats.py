@@ -13,7 +13,7 @@ from snpcvx.tables.cells import Cells, Request
 from snpcvx.tables.delimited import read_delimited
 from snpcvx.tables.layout import find_layout
 from snpcvx.tables.records import holds_records, read_records
-from snpcvx.tables.source import BLOCK, as_utf8, check_lines, wide_encoding
+from snpcvx.tables.source import BLOCK, as_utf8, check_lines, plain_lines, wide_encoding
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _PACKED = "is compressed. Unpack it, or pipe it to standard input"
@@ -76,6 +76,7 @@ def _read_text(file: IO[bytes], head: bytes, request: Request) -> Cells:
     """Settle the layout and the limits on the first block, before the whole file is in memory."""
     size = file.seek(0, os.SEEK_END)
     data, guess = as_utf8(head, request, whole=size == len(head))
+    data = plain_lines(data)
     records = holds_records(data)
     layout = None if records else find_layout(data.decode(), request)
     if size > len(head):
@@ -83,14 +84,17 @@ def _read_text(file: IO[bytes], head: bytes, request: Request) -> Cells:
             request.preview(read_delimited(data, layout, replace(request, drop_missing=True)))
         elif records:
             request.preview(read_records(data, replace(request, drop_missing=True)))
-        if size > 2 * MAX_ROWS:
+        # A file that promises far fewer rows is counted only once it is read.
+        if data.count(b"\n") * size > len(head) * MAX_ROWS / 4 or size > 20 * MAX_ROWS:
             file.seek(0)
             blocks = iter(partial(file.read, BLOCK // 4), b"")
             check_lines(blocks, wide_encoding(head), layout.above if layout else 0, request.where)
         file.seek(0)
         data, _ = as_utf8(file.read(size), request)
-        records = holds_records(data)
-        layout = layout or (None if records else find_layout(data.decode(), request))
+        if layout is None:
+            data = plain_lines(data)
+            records = holds_records(data)
+            layout = None if records else find_layout(data.decode(), request)
     if records:
         return replace(read_records(data, request), guessed_encoding=guess)
     if layout is None:

@@ -74,6 +74,8 @@ class Opening:
         cells = row[1]
         if not self.fits(cells) or not (words := self._words(cells)):
             return False
+        if cells[0].rstrip().endswith((":", "=")) and not any(word.endswith(":") for word in words[1:]):
+            return False  # A setting, such as "Samples: 500".
         numbers = [cells[i].strip() for i in self.numeric if i < len(cells) and is_number(cells[i])]
         return not numbers or (
             among_numbers and (len(words) > len(numbers) or all(map(str.isdigit, numbers)))
@@ -129,7 +131,8 @@ class Opening:
             return Header(cells, line + 1, line)
         # Rows that hold numbers or only marks of missing values are faulty samples, not a title.
         for at, each in reversed(self.rows[:first]):
-            if 2 * sum(is_number(cell) or is_missing(cell) for cell in trimmed(each)) < len(trimmed(each)):
+            values = sum(is_number(cell) or is_missing(cell) for cell in trimmed(each))
+            if 2 * values < len(trimmed(each)) or each[0].rstrip().endswith((":", "=")):
                 break
             line = at
         return Header(None, line)

@@ -16,7 +16,7 @@ DELIMITERS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "spa
 COMMENT = r"[ \t]*(?:%|```|#(?!N/A|[A-Z/0]+[!?]))"
 _IS_COMMENT = re.compile(COMMENT)
 _WORD = re.compile(r'"([^"]*)"|([^ \t\n]+)')
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 200, 100_000
+_SAMPLE_LINES, _SAMPLE_CHARACTERS = 100, 100_000
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ def find_layout(text: str, request: Request) -> Layout | None:
     delimiter = max(openings, key=merit)
     opening, header = openings[delimiter], headers[delimiter]
     titles = [row for row in opening.rows if row[0] < (header.line or header.start)]
-    if header.rival is not None and delimiter != " ":
+    if header.rival is not None:
         warnings.warn(
             f"Lines {header.rival} and {header.line} of {request.where} both look like the header. The second was "
             "taken; if that is wrong, remove it.",
@@ -124,7 +124,16 @@ def _header(opening: Opening, delimiter: str, lines: list[str], comments: list[t
     """Look for names that are in a comment, or that the delimiter alone does not split into the right number."""
     header = opening.header
     if header.names is not None:
-        return header
+        # Between spaces, any title of the right length passes for a header.
+        below = dict(comments).get(opening.body[0][0] - 1, "").lstrip("#% \t")
+        if (
+            delimiter == " "
+            and len(below.split()) == opening.width
+            and (names := _names(below, " ", opening))
+        ):
+            line = opening.body[0][0] - 1
+            return Header(names, line + 1, line, rival=header.line) if line >= header.start else header
+        return header if delimiter != " " else replace(header, rival=None)
     marked = [(at, line.lstrip("#% \t")) for at, line in comments if at < header.start]
     plain = [(at, lines[at - 1]) for at, _ in opening.rows if at < header.start][-1:]
     for at, line in sorted([*marked[-20:], *plain], reverse=True):

@@ -100,8 +100,6 @@ def read_table(
     where = "standard input" if path == "-" else f"'{path}'"
     if decimal is not None:
         check_choice("decimal mark", decimal, (".", ","))
-    if check_width:
-        check_width(len(columns or "1"))
     others = [*(inputs or ()), *([] if weights is None else [weights])]
 
     def preview(cells: Cells) -> None:

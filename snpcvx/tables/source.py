@@ -105,7 +105,7 @@ def wide_encoding(head: bytes) -> str | None:
 
 
 def as_utf8(data: bytes, request: Request, *, whole: bool = True) -> tuple[bytes, str | None]:
-    """Return UTF-8 with plain line ends, and the code page if it was guessed. A part ends with a whole line."""
+    """Return UTF-8, and the code page if it was guessed. A part ends with a whole line."""
     encoding, guess = wide_encoding(data), None
     if encoding is None and not whole:
         data = data[: max(data.rfind(b"\n"), data.rfind(b"\r")) + 1]
@@ -136,11 +136,18 @@ def as_utf8(data: bytes, request: Request, *, whole: bool = True) -> tuple[bytes
     if b"\0" in data:
         # pandas would end a cell there, and so read the first digits of a damaged number.
         data = data.rstrip(b"\0").replace(b"\0", "\ufffd".encode())
-    if b"\r" in data:
-        # Python's csv module, on Windows, ends lines with two returns.
-        ending = b"\r\r\n" if b"\r\r\n" in data[:BLOCK] else b"\r\n"
-        data = data.replace(ending, b"\n").replace(b"\r", b"\n")
-    return (data.removesuffix(b"\x1a") if whole else data[: data.rfind(b"\n") + 1]), guess
+    if whole:
+        return data.removesuffix(b"\x1a"), guess
+    return data[: max(data.rfind(b"\n"), data.rfind(b"\r")) + 1], guess
+
+
+def plain_lines(data: bytes) -> bytes:
+    """End every line with a line feed alone."""
+    if b"\r" not in data:
+        return data
+    # Python's csv module, on Windows, ends lines with two returns.
+    ending = b"\r\r\n" if b"\r\r\n" in data[:BLOCK] else b"\r\n"
+    return data.replace(ending, b"\n").replace(b"\r", b"\n")
 
 
 def _refuse_binary(data: bytes, request: Request) -> None:

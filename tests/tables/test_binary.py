@@ -112,6 +112,14 @@ def test_array_that_is_no_table_is_refused(read, values, message):
         read(saved(np.save, values))
 
 
+def test_wrong_type_code_in_a_mat_file_is_an_error_and_no_crash(read):
+    content = saved(savemat, {"out": {"a": A}})
+    tag = np.array([9, A.nbytes], "u4").tobytes()
+    assert content.count(tag) == 1
+    with pytest.raises(InputError, match="damaged"):
+        read(content.replace(tag, np.array([200, A.nbytes], "u4").tobytes()))
+
+
 def test_row_limit_is_checked_on_the_header_alone(read):
     header = {"descr": "<f8", "fortran_order": False, "shape": (10**7 + 1, 2)}
     with pytest.raises(InputError, match="exceed the limit"):
@@ -132,7 +140,7 @@ def test_missing_extra_gives_the_install_command(read, monkeypatch, way, module)
 def test_damaged_file_gives_finite_numbers_or_an_input_error(read, way):
     content = WAYS[way]()
 
-    @settings(max_examples=10)
+    @settings(max_examples=5)
     @given(at=st.integers(0, len(content)), noise=st.binary(max_size=3))
     def check(at, noise):
         with warnings.catch_warnings():

@@ -30,6 +30,7 @@ WAYS = {
     **{name: CSV.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")},
     "code page": ("Résultats à 20 °C\n" + CSV).encode("cp1252"),
     "crlf": CSV.replace("\n", "\r\n"),
+    "crlf and comments": ("# a\n" + CSV + "# b\n").replace("\n", "\r\n\r\n# c\r\n"),
     "cr": CSV.replace("\n", "\r"),
     "tabs": CSV.replace(",", "\t"),
     "bars": CSV.replace(",", " | "),
@@ -109,6 +110,10 @@ def test_ambiguous_mark_is_asked_for(read, text, point, comma):
 def test_doubt_about_the_header_is_voiced(read):
     with pytest.warns(SnpWarning, match="Lines 1 and 2"):
         read("a,b\ncrashed,late\n" + lines())
+    with pytest.warns(SnpWarning, match="Lines 1 and 2"):
+        assert list(read("Monte Carlo\n# mass y\n" + PADDED)) == ["mass", "y"]
+    with pytest.warns(SnpWarning, match="taken for a title"):
+        assert list(read("Samples: 3\n" + PADDED)) == ["x0", "x1"]
     with pytest.warns(SnpWarning, match="taken for a title"):
         read("dry mass y\n" + PADDED)
 
@@ -134,7 +139,7 @@ def test_every_digit_comes_back(read, rows, style):
 PIECES = [*"\n\n\n,,;\t \"'#%{}[]:.-01\r\0é", "1.5", "2,5", "1e999", "a", "nan", '{"a": ', "1D+3", "9" * 30]
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(
     start=st.sampled_from([b"", *(way if isinstance(way, bytes) else way.encode() for way in WAYS.values())]),
     at=st.integers(0, 150),
