@@ -131,8 +131,8 @@ def _header(opening: Opening, delimiter: str, lines: list[str], comments: list[t
             and len(below.split()) == opening.width
             and (names := _names(below, " ", opening))
         ):
-            line = opening.body[0][0] - 1
-            return Header(names, line + 1, line, rival=header.line) if line >= header.start else header
+            at = opening.body[0][0] - 1
+            return Header(names, at + 1, at, rival=header.line) if at >= header.start else header
         return header if delimiter != " " else replace(header, rival=None)
     marked = [(at, line.lstrip("#% \t")) for at, line in comments if at < header.start]
     plain = [(at, lines[at - 1]) for at, _ in opening.rows if at < header.start][-1:]
