@@ -67,6 +67,14 @@ def as_fraction(value: Any, what: str) -> float:
     return fraction
 
 
+def as_shares(values: ArrayLike, count: int | None) -> Vector:
+    """Return `count` weights on any scale, of which none is negative and some are positive."""
+    shares = as_finite(values, "The weights", (count,))
+    if (shares < 0).any() or not shares.any():
+        raise InputError("The weights must not be negative, nor all zero.")
+    return shares
+
+
 def as_generator(rng: Seed) -> np.random.Generator:
     try:
         return np.random.default_rng(rng)

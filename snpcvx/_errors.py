@@ -1,4 +1,4 @@
-"""What snpcvx raises and warns with."""
+"""What snpcvx raises and warns with, and the phrases that its messages share."""
 
 import difflib
 from collections.abc import Iterable
@@ -11,6 +11,10 @@ class InputError(ValueError):
 
 class SnpWarning(UserWarning):
     """A result was produced, but there is a reason to doubt it."""
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def suggestion(word: object, choices: Iterable[object]) -> str:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from snpcvx._errors import InputError, SnpWarning
+from snpcvx._errors import InputError, SnpWarning, counted
 from snpcvx._limits import check_dim, check_series
 from snpcvx.cli.arguments import check_outputs, split_list
 from snpcvx.cli.printing import print_fields, print_json, print_table, resolved
@@ -18,9 +18,6 @@ if TYPE_CHECKING:
 
 _STAGE_FIELDS = ("stage", "branch", "solver", "status", "objective", "seconds")
 _LEVELS = (0.01, 0.05, 0.5, 0.95, 0.99)
-_FOLDS = 5
-# Above this, one fold gives a score that is precise enough.
-_MANY_ROWS = 20_000
 
 
 def fit(
@@ -144,6 +141,7 @@ def _estimate(samples: Any, weights: Any) -> tuple["Density", dict[str, Any]]:
 
 def _two_stages(samples: Any, weights: Any, order: int) -> tuple["Density", dict[str, Any]]:
     from snpcvx import solvers
+    from snpcvx.estimation.scoring import held_out_scores
 
     result = solvers.fit(samples, order=order, weights=weights)
     if result.overparameterised:
@@ -153,7 +151,7 @@ def _two_stages(samples: Any, weights: Any, order: int) -> tuple["Density", dict
             SnpWarning,
             stacklevel=1,
         )
-    score, gaussian_score = _held_out_scores(samples, weights, order)
+    score, gaussian_score = held_out_scores(samples.to_numpy(), weights, order)
     return result.density, {
         "order": order,
         "score": score,
@@ -164,33 +162,6 @@ def _two_stages(samples: Any, weights: Any, order: int) -> tuple["Density", dict
     }
 
 
-def _held_out_scores(samples: Any, weights: Any, order: int) -> tuple[float, float]:
-    """Cross-validate the two stages and a Gaussian. The scores are NaN if too few rows remain to fit."""
-    import numpy as np
-
-    from snpcvx import solvers
-
-    points = samples.to_numpy()
-    weights = np.ones(len(points)) if weights is None else weights / weights.max()
-    points, weights = points[weights > 0], weights[weights > 0]
-    # Copies of a row share a fold, or the fit would be scored on rows that it has seen.
-    groups = np.unique(points, axis=0, return_inverse=True)[1].ravel()
-    folds = np.random.default_rng(0).permutation(groups.max() + 1)[groups] % _FOLDS
-    totals, mass = np.zeros(2), 0.0
-    for fold in np.unique(folds)[: 1 if len(points) > _MANY_ROWS else None]:
-        held = folds == fold
-        try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", SnpWarning)
-                result = solvers.fit(points[~held], order, weights[~held], solver="newton")
-        except InputError:
-            return np.nan, np.nan
-        gaussian = result.problem.density(np.zeros(len(result.problem.q)))
-        totals += [weights[held] @ each.logpdf(points[held]) for each in (result.density, gaussian)]
-        mass += weights[held].sum()
-    return totals[0] / mass, totals[1] / mass
-
-
 def _model(report: dict[str, Any]) -> str:
     if "method" in report:
         return f"from inputs {', '.join(report['inputs'])}: {report['method']}"
@@ -198,7 +169,7 @@ def _model(report: dict[str, Any]) -> str:
         return f"one series of order {report['order']}, objective {report['objective']:.6g}"
     count, order = report["components"], report["order"]
     series = f"of order {order}, penalty {report['penalty']:g}" if order else "of order 0 (Gaussian)"
-    return f"{count} component{'s' * (count != 1)} {series}, the best by cross-validation"
+    return f"{counted(count, 'component')} {series}, the best by cross-validation"
 
 
 def _score(score: float, gaussian: float) -> str:
@@ -208,7 +179,6 @@ def _score(score: float, gaussian: float) -> str:
 
 
 def _print_summary(report: dict[str, Any], where: str) -> None:
-    from snpcvx.tables.cells import counted
     from snpcvx.tables.reading import listed
 
     names = report["columns"]

@@ -38,7 +38,7 @@ def query(
 ) -> None:
     """Give probabilities and quantiles of a saved density, or else its mean and spread."""
     from snpcvx.density import Ball, Box, load
-    from snpcvx.density.samples import dimension
+    from snpcvx.density.samples import dimension, shown_names
 
     ranges = [limits for text in box or () for limits in parse_ranges(text, "--box")]
     centre = [pair for text in ball or () for pair in parse_values(text, "--ball", "a=0,b=0")]
@@ -51,7 +51,7 @@ def query(
                 f"--quantile {name}={level:g} is not strictly between 0 and 1. For 99 %, write 0.99."
             )
     density = load(model)
-    names = density.names or tuple(f"x{i}" for i in range(density.dim))
+    names = shown_names(density.names, density.dim)
 
     report: dict[str, Any] = {}
     if ranges:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from snpcvx.density import Density
 from snpcvx.density.component import inverse_scale
 from snpcvx.density.distribution import mix
 from snpcvx.density.measurement import as_noise
-from snpcvx.density.samples import as_samples
+from snpcvx.density.samples import Names, as_samples
 from snpcvx.dynamics.inputs import as_inputs
 from snpcvx.dynamics.samplers import sobol_normals
 from snpcvx.estimation.draws import fit_draws
@@ -93,9 +94,9 @@ class Filter:
         normals = normals @ inverse_scale(np.linalg.cholesky(normals.T @ normals / len(normals))).T
         return self._refit(law.from_normal(normals), None, None)
 
-    def _refit(self, points: Matrix, weights: Vector | None, names: tuple[str, ...] | None) -> Density:
+    def _refit(self, points: Matrix, weights: Vector | None, names: Names) -> Density:
         fitted = fit_draws(as_samples(points, weights), self._components, self._order, gaussian_within=0.04)
-        return Density(fitted._weights, fitted._components, names)
+        return replace(fitted, names=names)
 
     def predict(self) -> Density:
         """Move the belief one step through the transition, and return it."""

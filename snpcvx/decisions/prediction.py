@@ -5,7 +5,6 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from snpcvx._arrays import Indices, Matrix, Vector, as_floats
 from snpcvx._errors import InputError, SnpWarning
@@ -87,10 +86,10 @@ def _scatter(surrogate: Surrogate, points: Points, normals: Matrix, generator: n
     _, singular, axes = np.linalg.svd(residuals * np.sqrt(surrogate.weights[:, None]), full_matrices=False)
     gaussian = normals[:, : len(singular)] * singular @ axes
     try:
-        moments = prepare(as_samples(residuals), generator, validate=False).hermite_moments()
+        training = prepare(as_samples(residuals), generator, validate=False)
     except InputError:  # Noise in fewer directions than there are states.
         return gaussian
-    if min(special.chdtrc(len(each), each @ each * len(residuals)) for each in moments) > 0.002:
+    if training.gaussian_p_value(len(residuals)) > 0.002:
         return gaussian
     return 0.97 * surrogate.scatter(points, generator.integers(2**20, size=len(normals))) + gaussian / 4
 

@@ -18,6 +18,7 @@ from snpcvx._arrays import (
     as_finite,
     as_floats,
     as_generator,
+    as_shares,
     frozen,
     row_blocks,
 )
@@ -51,6 +52,11 @@ class Density:
 
     Get one from `fit`, `estimate`, `load` or `from_coefficients`. Every method works in the user's own
     coordinates, takes points as ``(n, d)`` and returns one value a point.
+
+    Attributes
+    ----------
+    names
+        One name a dimension, or None.
 
     Examples
     --------
@@ -89,11 +95,7 @@ class Density:
             raise InputError("A mixture needs one or more densities of the same dimension.")
         if len(names := {p.names for p in densities} - {None}) > 1:
             raise InputError("The densities name their dimensions differently. Rename or reorder them.")
-        shares = as_finite(
-            np.ones(len(densities)) if weights is None else weights, "The weights", (len(densities),)
-        )
-        if (shares < 0).any() or not shares.any():
-            raise InputError("The weights must not be negative, nor all zero.")
+        shares = as_shares(np.ones(len(densities)) if weights is None else weights, len(densities))
         combined = np.concatenate([share * p._weights for share, p in zip(shares, densities, strict=True)])
         return mix(
             combined, [component for p in densities for component in p._components], next(iter(names), None)
@@ -101,6 +103,7 @@ class Density:
 
     @property
     def dim(self) -> int:
+        """The number of dimensions."""
         return self._components[0].dim
 
     @property
@@ -110,6 +113,7 @@ class Density:
 
     @property
     def n_components(self) -> int:
+        """The number of components in the mixture."""
         return len(self._components)
 
     @cached_property
@@ -155,6 +159,7 @@ class Density:
         return result.reshape(shape)[()]
 
     def pdf(self, x: ArrayLike) -> Array:
+        """Return the density at each point."""
         return np.exp(self.logpdf(x))
 
     def cdf(self, x: ArrayLike, lower_limit: ArrayLike | None = None) -> Array:

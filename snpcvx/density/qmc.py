@@ -116,9 +116,8 @@ class Sampler:
 
     def _in_polytope(self, power: int) -> tuple[Matrix, Matrix]:
         points, weights = _skewed(_uniform(len(self.rates), power), self.rates)
-        return points, _walk(self.integrand, self.limits, points, self.centre, self.spread, False)[
-            0
-        ] * weights
+        held, _ = _walk(self.integrand, self.limits, points, self.centre, self.spread, False)
+        return points, held * weights
 
     def _beyond_faces(self, cell: FlatCell, power: int) -> Matrix:
         """Draw beyond one face at a time, and divide by the number of faces that the draw is beyond.
@@ -173,9 +172,8 @@ class Sampler:
 
         def mass(shift: Vector) -> Vector:
             moved = self.integrand.moved(self.integrand.anchor - shift)
-            return (self._rare_side(moved, power) if self.rare else self._shares(moved, power, self.outside))[
-                0
-            ]
+            masses = self._rare_side(moved, power) if self.rare else self._shares(moved, power, self.outside)
+            return masses[0]
 
         steps = _STEP * np.eye(self.integrand.dim)
         return sign * np.array([mass(step) - mass(-step) for step in steps]) / (2 * _STEP)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from snpcvx._arrays import Indices, Matrix, Vector, as_floats, frozen, gram_factor, row_blocks
-from snpcvx._errors import InputError, suggestion
+from snpcvx._errors import InputError, counted, suggestion
 from snpcvx._limits import MAX_DIM, check_dim, check_rows
 
 Names = tuple[str, ...] | None
@@ -43,6 +43,11 @@ def as_names(names: Sequence[Any] | None, dim: int) -> Names:
             f"{dim} dimensions need {dim} distinct names, not {list(result)}. Rename the columns."
         )
     return result
+
+
+def shown_names(names: Names, dim: int) -> tuple[str, ...]:
+    """Return the names, or x0, x1, ... if there are none."""
+    return names or tuple(f"x{i}" for i in range(dim))
 
 
 def _column_names(table: Any) -> list[Any] | None:
@@ -181,7 +186,7 @@ def as_samples(samples: ArrayLike, weights: ArrayLike | None = None) -> Samples:
     points = points[rows]
     if (bad := rows[~np.isfinite(points).all(axis=1)]).size:
         raise InputError(
-            f"The samples hold NaN or infinity in {bad.size:,} row{'s' * (bad.size > 1)}, "
+            f"The samples hold NaN or infinity in {counted(bad.size, 'row')}, "
             f"first in row {bad[0]} (counting from 0). Remove or repair those rows."
         )
     total = float(scaled.sum())

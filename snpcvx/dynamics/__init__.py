@@ -1,4 +1,4 @@
-"""Dynamical systems as models, and runs of a model on random inputs."""
+"""Dynamical systems as models, runs of a model on random inputs, and propagation through surrogates."""
 
 from snpcvx.dynamics import systems
 from snpcvx.dynamics.analysis import analyse

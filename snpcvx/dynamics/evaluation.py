@@ -25,7 +25,7 @@ Model = Callable[[Matrix], ArrayLike]
 
 # A model that has raised for this many runs or batches, and never returned, is taken to have a bug.
 _PATIENCE = 100
-_NOT_FINITE = "returned NaN or infinity"
+NOT_FINITE = "returned NaN or infinity"
 
 
 @dataclass(frozen=True)
@@ -228,7 +228,7 @@ class Evaluator:
             if not self._has_returned:
                 table.errors.append((int(rows[0]), outcome))
         else:
-            good, reason, values = np.all(np.isfinite(outcome), axis=1), _NOT_FINITE, outcome
+            good, reason, values = np.all(np.isfinite(outcome), axis=1), NOT_FINITE, outcome
             if good.any():
                 self._check_width(outcome.shape[1], table.points[rows[0]])
                 table.outputs.append((rows[good], outcome[good]))

@@ -21,9 +21,8 @@ def next_batch(surrogate: Surrogate, pool: Points, done: Points, region: Region,
     with np.errstate(over="ignore"):
         appeal = -np.log1p(np.square(np.minimum(np.abs(margin) / band, 1e100))) * 2
     # The likelihood is tempered so that a less likely branch of the boundary is not starved.
-    appeal += np.log(error + 1e-3 * np.median(error) + 1e-300) / 2 - 0.35 * np.square(pool.normals).sum(
-        axis=1
-    )
+    unlikeliness = 0.35 * np.square(pool.normals).sum(axis=1)
+    appeal += np.log(error + 1e-3 * np.median(error) + 1e-300) / 2 - unlikeliness
     rows = np.argsort(-(appeal + 2 * np.log(distance + 1e-300)))[: max(_SHORTLIST * size, 2000)]
     located, appeal, distance = located[rows], appeal[rows], distance[rows]
     chosen = []

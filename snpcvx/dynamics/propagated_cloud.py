@@ -1,6 +1,6 @@
 """Many cheap samples pushed through a surrogate: their density, and probabilities with the surrogate's error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol
 
@@ -11,24 +11,13 @@ from snpcvx._arrays import Indices, Matrix, Vector
 from snpcvx._threads import blas_threads
 from snpcvx.density import Density, Region
 from snpcvx.density.samples import Names, as_samples
-from snpcvx.dynamics.samplers import sobol_normals
+from snpcvx.dynamics.samplers import density_ratio, sobol_normals, widening
 from snpcvx.dynamics.surrogate import Points, Surrogate
 from snpcvx.estimation.draws import fit_draws
 
 _DOUBTED = 2**16
 _FITTED = 2**14
 _BLOCKS = 8
-
-
-def widening(rank: int, variance_ratio: float) -> float:
-    """Return the deviation of the normal proposal whose importance weights have this mean square."""
-    each = variance_ratio ** (2 / rank)
-    return float(np.sqrt(each + np.sqrt(each * each - each)))
-
-
-def density_ratio(normals: Matrix, width: float) -> Vector:
-    """Return the density of a normal law of deviation `width` over the standard one."""
-    return np.exp(np.square(normals).sum(axis=1) * (1 - width**-2) / 2 - normals.shape[1] * np.log(width))
 
 
 class Law(Protocol):
@@ -90,7 +79,7 @@ class Cloud:
     def density(self, names: Names) -> Density:
         samples = as_samples(self._predict(slice(_FITTED)), self.weights[:_FITTED])
         fitted = fit_draws(samples, 16 if samples.points.shape[1] == 1 else 96)
-        return Density(fitted._weights, fitted._components, names)
+        return replace(fitted, names=names)
 
     def probability(self, region: Region, level: float) -> tuple[float, float, float]:
         """Return the mass in a region, and the limits that follow if every doubtful point errs the same way."""

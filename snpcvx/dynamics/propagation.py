@@ -19,9 +19,9 @@ from snpcvx.density.samples import Names
 from snpcvx.dynamics.evaluation import Evaluator, Model
 from snpcvx.dynamics.focus import next_batch
 from snpcvx.dynamics.inputs import InputLaw, as_inputs
-from snpcvx.dynamics.propagated_cloud import Cloud, Law, cheap_points, density_ratio, widening
+from snpcvx.dynamics.propagated_cloud import Cloud, Law, cheap_points
 from snpcvx.dynamics.runs import Runs
-from snpcvx.dynamics.samplers import sobol_normals
+from snpcvx.dynamics.samplers import density_ratio, sobol_normals, widening
 from snpcvx.dynamics.simulation import resumable_generator, warn_of_failures
 from snpcvx.dynamics.surrogate import TRUSTED_ERROR, Points, Surrogate, choose_surrogate
 from snpcvx.estimation import Probability

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from snpcvx._arrays import Mask, Matrix, Vector, as_finite, as_floats, as_fraction, frozen
+from snpcvx._arrays import Mask, Matrix, Vector, as_floats, as_fraction, as_shares, frozen
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx._files import PathLike
 from snpcvx.density import Density, Region
 from snpcvx.density.regions import check_region
-from snpcvx.dynamics.evaluation import Failure
+from snpcvx.dynamics.evaluation import NOT_FINITE, Failure
 from snpcvx.dynamics.runfile import RunFile
 from snpcvx.estimation import Probability, estimate
 from snpcvx.estimation.intervals import counted_interval
@@ -42,9 +42,7 @@ class Runs:
     failures: tuple[Failure, ...] = ()
 
     def __post_init__(self) -> None:
-        weights = as_finite(self.weights, "The weights", (None,))
-        if (weights < 0).any() or not weights.any():
-            raise InputError("The weights must not be negative, nor all zero.")
+        weights = as_shares(self.weights, None)
         object.__setattr__(self, "weights", frozen(weights / weights.sum()))
         object.__setattr__(self, "failures", tuple(self.failures))
         for name in ("inputs", "outputs"):
@@ -128,7 +126,7 @@ class Runs:
         """Return a table with columns ``x0, ...`` (inputs), ``y0, ...`` (outputs), `weight` and `failure`."""
         import pandas as pd
 
-        reasons = dict.fromkeys(np.flatnonzero(self.failed).tolist(), "returned NaN or infinity")
+        reasons = dict.fromkeys(np.flatnonzero(self.failed).tolist(), NOT_FINITE)
         reasons.update((failure.row, failure.reason) for failure in self.failures)
         return pd.DataFrame(
             {f"x{k}": column for k, column in enumerate(self.inputs.T)}

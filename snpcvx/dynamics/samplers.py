@@ -50,13 +50,27 @@ def _in_blocks(function: Callable[[Matrix], Matrix], normals: Matrix, n: int) ->
     return np.vstack([function(block) for block in np.split(normals, _edges(n)[1:-1])])[:n]
 
 
+def widening(rank: int, variance_ratio: float) -> float:
+    """Return the deviation of the normal proposal whose importance weights have this mean square."""
+    each = variance_ratio ** (2 / rank)
+    return float(np.sqrt(each + np.sqrt(each * each - each)))
+
+
+def _log_density_ratio(normals: Matrix, width: float) -> Vector:
+    return np.square(normals).sum(axis=1) * (1 - width**-2) / 2 - normals.shape[1] * np.log(width)
+
+
+def density_ratio(normals: Matrix, width: float) -> Vector:
+    """Return the density of a normal law of deviation `width` over the standard one."""
+    return np.exp(_log_density_ratio(normals, width))
+
+
 def _widened(law: InputLaw, normals: Matrix) -> Matrix:
     """Return inputs from wider normals, and as a last column the log of their density over the inputs'."""
     # The weights' variance grows exponentially with the rank, unless the widening shrinks like this.
     width = 1 + 1.5 / np.sqrt(max(law.rank, 1))
     u = normals[:, 1:] * np.where(special.ndtr(normals[:, :1]) < _DEFENSIVE, 1.0, width)
-    excess = np.square(u).sum(axis=1) * (1 - width**-2) / 2 - law.rank * np.log(width)
-    return np.column_stack([law.from_normal(u), excess])
+    return np.column_stack([law.from_normal(u), _log_density_ratio(u, width)])
 
 
 def _proposed(law: InputLaw, proposal: InputLaw, normals: Matrix) -> Matrix:

@@ -1,4 +1,4 @@
-"""Built-in systems, and helpers that make a model of any ODE or discrete map.
+"""Built-in systems, and functions that make a model of any ODE or discrete map.
 
 A model is a function from (n, inputs) to (n, outputs). Those made here treat each row on its own, and can
 be pickled if the function that they wrap can.

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from snpcvx._arrays import Seed, Vector, as_count, as_finite, as_fraction, as_generator
 from snpcvx._errors import InputError, SnpWarning
@@ -100,11 +99,8 @@ def _passes_for_gaussian(training: Training, gain: Vector, weights: Vector) -> b
     mean_gain = weights @ gain
     lead = (mean_gain - 0.002) / (np.linalg.norm(weights * (gain - mean_gain)) + 1e-12)
     shares = training.weights[-1] / training.size
-    # Under a Gaussian each of these moments is standard normal, over root n.
-    tests = [
-        special.chdtrc(len(each), each @ each / (shares @ shares)) for each in training.hermite_moments()
-    ]
-    return bool(mean_gain <= 0 or (lead < 3 and min(tests) > (0.05 if lead > 1.3 else 0.005)))
+    p_value = training.gaussian_p_value(1 / float(shares @ shares))
+    return bool(mean_gain <= 0 or (lead < 3 and p_value > (0.05 if lead > 1.3 else 0.005)))
 
 
 def _search(

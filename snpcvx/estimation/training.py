@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
 from snpcvx._arrays import Indices, Matrix, Vector
 from snpcvx.density import Density
@@ -55,6 +56,11 @@ class Training:
         shares = self.weights[-1] / self.size
         moments = project(shares, (self.points - shares @ self.points).T, 4)
         return [moments[degrees(self.dim, 4) == k] for k in (3, 4)]
+
+    def gaussian_p_value(self, samples: float) -> float:
+        """Return the lesser p-value of the chi-squared tests on `hermite_moments`, for so many effective samples."""
+        # Under a Gaussian each of these moments is standard normal, over root n.
+        return float(min(special.chdtrc(len(each), each @ each * samples) for each in self.hermite_moments()))
 
     def in_user_frame(self, density: Density, names: Names) -> Density:
         """Turn a density of u into one of x."""

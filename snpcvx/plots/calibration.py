@@ -8,7 +8,8 @@ from scipy import special
 from snpcvx._arrays import Vector
 from snpcvx._errors import InputError
 from snpcvx.density import Density
-from snpcvx.plots.densities import DENSITY_COLOUR, SAMPLE_COLOUR, column_names, new_axes, weighted_points
+from snpcvx.density.samples import shown_names
+from snpcvx.plots.densities import DENSITY_COLOUR, SAMPLE_COLOUR, new_axes, weighted_points
 
 _MASSES = np.linspace(0.01, 0.99, 99)
 _COLOURS = ("#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9")
@@ -50,7 +51,7 @@ def plot_calibration(
     ax.axline((0, 0), (1, 1), color=SAMPLE_COLOUR, linewidth=0.8)
     inside = _share_below(-density.pdf(points), shares, -density.enclosing_level(_MASSES))
     curves = ax.plot(stated, inside, color=DENSITY_COLOUR, linewidth=2.2, zorder=3, label="inside a contour")
-    for k, name in enumerate(column_names(density)):
+    for k, name in enumerate(shown_names(density.names, density.dim)):
         below = _share_below(points[:, k], shares, density.marginal([k]).ppf(_MASSES))
         style = _DASHES[k // len(_COLOURS)]
         label = f"below a quantile of {name}"

@@ -11,7 +11,7 @@ from snpcvx._arrays import Matrix, Vector, as_finite, as_fraction
 from snpcvx._errors import InputError
 from snpcvx.density import Ball, Box, Density, Ellipsoid, Region
 from snpcvx.density.regions import Complement
-from snpcvx.density.samples import as_points, as_samples
+from snpcvx.density.samples import as_points, as_samples, shown_names
 
 DENSITY_COLOUR = "#0b5394"
 SAMPLE_COLOUR = "#9a9a9a"
@@ -56,7 +56,7 @@ def plot_density(
     grid = np.linspace(low, high, 600)
     ax.plot(grid, density.pdf(grid[:, None]), color=DENSITY_COLOUR, label="density")
     ax.set(xlim=(low, high), ylim=(0, None), ylabel="density")
-    ax.set_xlabel(column_names(density)[0], parse_math=False)
+    ax.set_xlabel(shown_names(density.names, density.dim)[0], parse_math=False)
     return ax
 
 
@@ -115,7 +115,7 @@ def plot_contours(
     ax.set(xlim=view[0], ylim=view[1])
     if label_contours:
         ax.clabel(contours, fmt=labels, fontsize=7)
-    names = column_names(density)
+    names = shown_names(density.names, density.dim)
     ax.set_xlabel(names[0], parse_math=False)
     ax.set_ylabel(names[1], parse_math=False)
     return ax
@@ -126,14 +126,9 @@ def contour_widths(count: int) -> Vector:
     return np.linspace(0.6, 1.6, count)
 
 
-def column_names(density: Density) -> tuple[str, ...]:
-    """Return the density's names, or x0, x1, ... if it has none."""
-    return density.names or tuple(f"x{i}" for i in range(density.dim))
-
-
 def named(density: Density) -> Density:
     """Return the density with names, so that its marginals say which columns they are."""
-    return replace(density, names=column_names(density))
+    return replace(density, names=shown_names(density.names, density.dim))
 
 
 def weighted_points(

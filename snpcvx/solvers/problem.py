@@ -36,6 +36,8 @@ class Problem:
 
     Attributes
     ----------
+    dim, order, min_degree, names
+        The number of columns, the settings, and the columns' names or None.
     indices, q
         The ``(M, d)`` multi-indices, and the diagonal of Q.
     mean, scale

@@ -25,10 +25,7 @@ _FORMATS = {"Mean": ".4g", "SD": ".2g", "Bias": "+.2g", "RMSE": ".2g", "Worth": 
 class BoxProbability:
     """Estimate one probability by each method: one row a cell. Equal sample counts share their samples."""
 
-    keys: ClassVar[tuple[str, ...]] = (
-        "source",
-        "box",
-    )
+    keys: ClassVar[tuple[str, ...]] = ("source", "box")
 
     def __init__(self, settings: Section, folder: Path) -> None:
         self.source = source = read_source(settings.section("source"), settings.count("seed"), folder)

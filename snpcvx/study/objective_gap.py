@@ -9,6 +9,7 @@ import pandas as pd
 
 from snpcvx._arrays import Matrix
 from snpcvx.solvers import Problem, Solution, refine, relax, solve_exact, solve_global
+from snpcvx.solvers.convex import BRANCHES
 from snpcvx.study.kind import SWEEP_KEYS, Cell, Row, read_sweep
 from snpcvx.study.report import COLOURS, finite, markdown_table, panels, tally
 from snpcvx.study.settings import Section
@@ -17,7 +18,7 @@ from snpcvx.study.sources import read_source
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-BRANCHES = ("positive", "negative")
+
 # The rungs from the relaxation downwards. For each column: its heading, its legend entry and its marker.
 LADDER = {
     "relaxed_objective": ("Relaxed", "Relaxed objective", "s"),
@@ -48,10 +49,7 @@ are means over those with a solution."""
 class ObjectiveGap:
     """Relax and refine both branches: two rows a cell."""
 
-    keys: ClassVar[tuple[str, ...]] = (
-        "source",
-        "held_out",
-    )
+    keys: ClassVar[tuple[str, ...]] = ("source", "held_out")
 
     def __init__(self, settings: Section, folder: Path) -> None:
         self.source = source = read_source(settings.section("source"), settings.count("seed"), folder)

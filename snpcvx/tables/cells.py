@@ -64,10 +64,6 @@ class Request:
             ) from None
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
 def find_name(name: str, names: Sequence[str], where: str, what: str = "column") -> int:
     """Return the position of a name; case and outer spaces matter only to tell two names apart."""
     wanted = _folded(str(name))

@@ -8,8 +8,8 @@ from dataclasses import replace
 import numpy as np
 
 from snpcvx._arrays import Mask, Matrix, Vector
-from snpcvx._errors import InputError, SnpWarning
-from snpcvx.tables.cells import Cells, Request, counted, find_name
+from snpcvx._errors import InputError, SnpWarning, counted
+from snpcvx.tables.cells import Cells, Request, find_name
 from snpcvx.tables.numerals import column_numbers, is_missing
 
 _TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|mean|average|median|std)\s*:?\s*", re.I)

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from snpcvx._errors import InputError
-from snpcvx.tables.cells import Cells, Request, counted
+from snpcvx._errors import InputError, counted
+from snpcvx.tables.cells import Cells, Request
 from snpcvx.tables.header import trimmed
 from snpcvx.tables.layout import COMMENT, DELIMITERS, Layout, split
 from snpcvx.tables.source import BLOCK, plain_lines

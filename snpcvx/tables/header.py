@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+from snpcvx._errors import counted
 from snpcvx.tables.numerals import is_missing, is_number
 
 Row = tuple[int, list[str]]
@@ -153,7 +154,7 @@ def column_names(names: Sequence[object] | None, width: int) -> list[str]:
 
 def skipped(header: Header, titles: int) -> tuple[str, ...]:
     """Describe what was passed over above the samples."""
-    notes = [f"{titles:,} title line{'s' * (titles != 1)}"] if titles else []
+    notes = [counted(titles, "title line")] if titles else []
     return (*notes, *([f"the units on line {header.units}"] if header.units else []))
 
 

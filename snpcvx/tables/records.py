@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from snpcvx._errors import InputError
+from snpcvx._errors import InputError, counted
 from snpcvx._limits import MAX_DIM
-from snpcvx.tables.cells import Cells, Request, counted
+from snpcvx.tables.cells import Cells, Request
 
 _OPENING = re.compile(rb"""(?:\s|(?:#|//|```)[^\n]*\n)*+(?:\{\s*["'}]|\[\s*(?:[\[{]|[-\d][-+\d.eE]*\s*,))""")
 _NUMPY_SCALAR = re.compile(r"(np|numpy)\.(float|u?int)\d+|(np\.|numpy\.)?array")
