@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from snpcvx._errors import InputError
-from snpcvx._limits import MAX_FILE_BYTES
+from snpcvx._limits import check_bytes
 
 PathLike = str | os.PathLike[str]
 
@@ -40,11 +40,7 @@ def write_text(path: PathLike, text: str) -> None:
 def read_bytes(path: PathLike) -> bytes:
     """Return the content of a file within the size limit."""
     try:
-        if (size := os.stat(path).st_size) > MAX_FILE_BYTES:
-            raise InputError(
-                f"'{path}' holds {size / 1e9:.1f} GB, above the limit of {MAX_FILE_BYTES / 1e9:g} GB. "
-                "Save fewer rows or columns."
-            )
+        check_bytes(os.stat(path).st_size, f"'{path}'")
         return Path(path).read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read '{path}': {error.strerror}. Check the path.") from None

@@ -24,6 +24,21 @@ def check_rows(rows: int) -> None:
         raise InputError(f"{rows:,} rows exceed the limit of {MAX_ROWS:,}. Use at most that many at a time.")
 
 
+def check_bytes(size: int, where: str) -> None:
+    if size > MAX_FILE_BYTES:
+        raise InputError(
+            f"{where} is larger than the limit of {MAX_FILE_BYTES / 1e9:g} GB. Save fewer rows or columns."
+        )
+
+
+def check_cells(cells: int) -> None:
+    if cells > MAX_CELLS:
+        raise InputError(
+            f"The study has at least {cells:,} cells, above the limit of {MAX_CELLS:,}. "
+            "Sweep fewer values or trials."
+        )
+
+
 def highest_order(dim: int) -> int:
     """Return the highest order within the limits in `dim` dimensions."""
     return max(k for k in range(MAX_ORDER + 1) if comb(dim + k, k) <= MAX_COEFFICIENTS)

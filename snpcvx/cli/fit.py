@@ -1,6 +1,7 @@
 """The `fit` command."""
 
 import math
+import os
 import warnings
 from functools import partial
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from snpcvx._errors import InputError, SnpWarning, counted
-from snpcvx._limits import check_dim, check_series
+from snpcvx._limits import check_bytes, check_dim, check_series
 from snpcvx.cli.arguments import check_outputs, split_list
 from snpcvx.cli.printing import print_fields, print_json, print_table, resolved
 
@@ -68,15 +69,18 @@ def fit(
     if inputs is not None and order is not None:
         raise InputError("--order fits the outputs alone, so it cannot use --inputs. Leave one of them out.")
     check_outputs(Path(file), {"--output": output, "--plot": plot})
-    if plot is not None:
-        from snpcvx.plots import figures
-
-        figures.figure_format(plot)
     causes = None if inputs is None else split_list(inputs, "--inputs")
     chosen = None if columns is None else split_list(columns, "--columns")
     check_dim(len(causes or ()))
     check_width = partial(check_series, order=max(order or 0, 0))
     check_width(len(chosen) if chosen else 1)
+    # The reader checks this too, but only once pandas has loaded.
+    if file != "-" and os.path.isfile(file):
+        check_bytes(os.path.getsize(file), f"'{file}'")
+    if plot is not None:
+        from snpcvx.plots import figures
+
+        figures.figure_format(plot)
     from snpcvx.tables.reading import read_table
 
     table = read_table(

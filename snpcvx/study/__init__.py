@@ -1,5 +1,5 @@
 """Reproducible sweeps, described by a TOML file or a dict."""
 
-from snpcvx.study.runner import run_study
+from snpcvx.study.launch import run_study
 
 __all__ = ["run_study"]

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any, ClassVar, Protocol
 
 from snpcvx._arrays import as_count
 from snpcvx._errors import InputError
-from snpcvx._limits import MAX_CELLS, check_series
+from snpcvx._limits import check_cells, check_series
 from snpcvx.study.settings import Section
-from snpcvx.study.sources import Source
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from snpcvx.study.sources import Source
 
 Cell = dict[str, Any]
 Row = dict[str, Any]
@@ -46,7 +47,7 @@ class Kind(Protocol):
         """Yield figures of those rows, each with its file name."""
 
 
-def read_sweep(sweep: Section, source: Source, held_out: int = 0) -> Grid:
+def read_sweep(sweep: Section, source: "Source", held_out: int = 0) -> Grid:
     """Return the grid over sample count, order, solver and trial."""
     dim = len(source.names)
     samples = sweep.counts("samples", minimum=dim + 1)
@@ -79,9 +80,29 @@ def trial_range(count: int) -> range:
     return range(min(count, 2**62))
 
 
+def least_cells(settings: Section) -> int:
+    """Return a lower bound on the number of cells, without loading a source. The kind reports wrong settings."""
+    try:
+        if "cases" not in settings:
+            sweep = settings.section("sweep")
+            sizes = (
+                len(sweep.counts("samples")),
+                len(sweep.counts("order")),
+                len(sweep.several("solver", "auto")),
+            )
+            counted = sweep.counts("monte_carlo") if "monte_carlo" in sweep else []
+            return (math.prod(sizes) + len(counted)) * sweep.count("trials", 1)
+        cases, total = settings.section("cases"), 0
+        for case in map(cases.section, cases.values):
+            sweep = (case if "sweep" in case else settings).section("sweep")
+            trials = list(read_trials(sweep, "budget" if "budget" in sweep else "samples").values())
+            # A short file lowers the larger sample counts to one and the same.
+            total += trials[0] if "file" in case else sum(trials)
+        return total
+    except InputError:
+        return 0
+
+
 def expand(grids: list[Grid]) -> list[Cell]:
-    if (count := sum(math.prod(map(len, grid.values())) for grid in grids)) > MAX_CELLS:
-        raise InputError(
-            f"The study has {count:,} cells, above the limit of {MAX_CELLS:,}. Sweep fewer values or trials."
-        )
+    check_cells(sum(math.prod(map(len, grid.values())) for grid in grids))
     return [dict(zip(grid, at, strict=True)) for grid in grids for at in itertools.product(*grid.values())]

@@ -1,8 +1,6 @@
 """Running the cells of a study and writing its outputs."""
 
-import os
 import warnings
-from collections.abc import Mapping
 from contextlib import closing
 from functools import partial
 from pathlib import Path
@@ -19,13 +17,12 @@ from snpcvx._parallel import completed
 from snpcvx.study import store
 from snpcvx.study.accuracy import Accuracy
 from snpcvx.study.box_probability import BoxProbability
-from snpcvx.study.bundled import find_study
 from snpcvx.study.efficiency import Efficiency
 from snpcvx.study.kind import Cell, Kind, Row, expand
 from snpcvx.study.marginals import Marginals
 from snpcvx.study.objective_gap import ObjectiveGap
 from snpcvx.study.report import csv_text, markdown_table, markdown_text
-from snpcvx.study.settings import Section, read_settings
+from snpcvx.study.settings import Section
 
 KINDS: dict[str, type[Kind]] = {
     "objective_gap": ObjectiveGap,
@@ -37,57 +34,20 @@ KINDS: dict[str, type[Kind]] = {
 _COMMON_KEYS = ("version", "kind", "title", "seed", "sweep")
 
 
-def run_study(
-    study: PathLike | Mapping[str, Any],
-    *,
-    output: PathLike | None = None,
-    jobs: int | None = None,
-    executor: "Workers | str | None" = None,
-    progress: bool = True,
+def run_settings(
+    settings: dict[str, Any],
+    home: Path,
+    output: PathLike | None,
+    jobs: int | None,
+    executor: "Workers | str | None",
+    progress: bool,
 ) -> pd.DataFrame:
-    """Run every cell of a study, and return one row for each run.
-
-    Parameters
-    ----------
-    study : path, str or dict
-        A TOML file, or the same settings as a dict. The files and modules that it names are looked for
-        beside the file; for a dict, in the current folder. The paper's studies go by their names:
-        ``"objective_gap"``, ``"lorenz_density"`` and ``"box_probability"``.
-    output : path, optional
-        A folder for ``runs.csv``, ``summary.md``, the figures and the settings. Cells that it already
-        holds are not run again, unless they failed. By default nothing is written.
-    jobs : int, optional
-        The number of processes, by default one a core. Timings aside, the rows do not depend on it.
-    executor : concurrent.futures.Executor, distributed.Client or str, optional
-        Runs the cells in place of local processes, and is left open. Text is the address of a Dask scheduler.
-    progress : bool
-        Whether to show progress on standard error.
-
-    Returns
-    -------
-    pandas.DataFrame
-        The coordinates and results of each run. A cell that raised an exception has one row, with
-        the `status` ``"failed"`` and the message under `error`.
-
-    Raises
-    ------
-    InputError
-        If a setting is wrong, `output` holds the results of other settings, or the scheduler is out of reach.
-
-    Warns
-    -----
-    SnpWarning
-        If cells failed.
-    """
-    if isinstance(study, str | os.PathLike):
-        study = find_study(study)
-    settings = read_settings(study)
+    """Do the work of `run_study`. The files that the settings name are looked for in `home`."""
     top = Section(settings).allow([*_COMMON_KEYS, *(key for kind in KINDS.values() for key in kind.keys)])
     check_choice("kind of study", name := top.get("kind"), KINDS)
     top.allow(_COMMON_KEYS + KINDS[name].keys)
     title = top.text("title", name.replace("_", " ").capitalize())
     jobs = joblib.cpu_count() if jobs is None else as_count(jobs, "jobs", 1)
-    home = Path.cwd() if isinstance(study, Mapping) else Path(os.path.abspath(study)).parent
     kind = KINDS[name](top, home)
     cells = expand(kind.grids)
 
@@ -112,7 +72,7 @@ def run_study(
     if failures := sum(map(_failed, results)):
         cause = next(iter(runs["error"].dropna()), "a solver failed")
         message = f"{failures:,} of {len(cells):,} cells failed (first cause: {cause}). See their rows."
-        warnings.warn(message, SnpWarning, stacklevel=2)
+        warnings.warn(message, SnpWarning, stacklevel=3)
     return runs
 
 
@@ -141,7 +101,7 @@ def _write_outputs(folder: Path, title: str, kind: Kind, runs: pd.DataFrame, coo
                 parts.append(f"![{Path(name).stem.replace('_', ' ')}]({name})")
         except Exception as error:  # A figure may run the model again; the tables must survive that.
             parts.append(markdown_text(f"A figure failed: {type(error).__name__}: {error}"))
-            warnings.warn(parts[-1], SnpWarning, stacklevel=3)
+            warnings.warn(parts[-1], SnpWarning, stacklevel=4)
     if len(failed := runs[runs["status"] == "failed"]):
         parts += ["## Failed runs", markdown_table(failed[[*coordinates, "error"]])]
     parts.append(f"Every run is in `{store.RUNS}`; the settings and versions are in `{store.SETTINGS}`.")

@@ -14,7 +14,7 @@ import numpy as np
 
 from snpcvx._errors import InputError
 from snpcvx._files import PathLike
-from snpcvx._limits import MAX_FILE_BYTES, MAX_ROWS
+from snpcvx._limits import MAX_ROWS, check_bytes
 from snpcvx.tables.cells import Request
 
 BLOCK = 1 << 20
@@ -42,7 +42,7 @@ def opened(path: PathLike, where: str) -> Iterator[IO[bytes]]:
             else:
                 stream = stack.enter_context(open(path, "rb"))
             if path != "-" and stat.S_ISREG((status := os.fstat(stream.fileno())).st_mode):
-                _check_bytes(status.st_size, where)
+                check_bytes(status.st_size, where)
                 file = stream
             else:
                 file = stack.enter_context(tempfile.SpooledTemporaryFile(16 * BLOCK))
@@ -52,17 +52,10 @@ def opened(path: PathLike, where: str) -> Iterator[IO[bytes]]:
         yield file
 
 
-def _check_bytes(size: int, where: str) -> None:
-    if size > MAX_FILE_BYTES:
-        raise InputError(
-            f"{where} is larger than the limit of {MAX_FILE_BYTES / 1e9:g} GB. Save fewer rows or columns."
-        )
-
-
 def _copy(stream: IO[bytes], file: IO[bytes], where: str) -> None:
     def copied() -> Iterator[bytes]:
         while block := stream.read(BLOCK):
-            _check_bytes(file.tell() + len(block), where)
+            check_bytes(file.tell() + len(block), where)
             file.write(block)
             yield block
 

@@ -5,7 +5,7 @@ import pytest
 
 from snpcvx._errors import InputError
 from snpcvx.study import run_study
-from snpcvx.study.kind import expand
+from snpcvx.study.kind import expand, least_cells
 from snpcvx.study.runner import KINDS
 from snpcvx.study.settings import Section, read_settings
 
@@ -82,3 +82,4 @@ def test_published_studies_are_valid(name, cells):
     top = Section(read_settings(STUDIES / f"{name}.toml"))
     kind = KINDS[top.get("kind")](top, STUDIES)
     assert len(expand(kind.grids)) == cells
+    assert 0 < least_cells(top) <= cells

@@ -105,7 +105,7 @@ def test_dropped_row_leaves_inputs_and_weights_too(tmp_path):
 
 
 def test_file_past_the_size_limit_is_refused(read, monkeypatch):
-    monkeypatch.setattr(source, "MAX_FILE_BYTES", 10)
+    monkeypatch.setattr("snpcvx._limits.MAX_FILE_BYTES", 10)
     with pytest.raises(InputError, match="larger than the limit"):
         read("a\n" + "1.5\n" * 3)
 
