@@ -50,7 +50,7 @@ def shown_names(names: Names, dim: int) -> tuple[str, ...]:
     return names or tuple(f"x{i}" for i in range(dim))
 
 
-def _column_names(table: Any) -> list[Any] | None:
+def column_labels(table: Any) -> list[Any] | None:
     """Return the labels of a DataFrame or a Series, unless they are pandas' default positions."""
     if hasattr(table, "columns"):
         labels = list(table.columns)
@@ -96,7 +96,7 @@ def _as_table(values: Any, what: str) -> Matrix:
 def as_points(x: ArrayLike, dim: int, names: Names = None) -> tuple[Matrix, tuple[int, ...]]:
     """Return query points as ``(n, dim)``, and the shape of an answer with one value a point."""
     table: Any = x
-    if names and hasattr(table, "columns") and (labels := _column_names(table)):
+    if names and hasattr(table, "columns") and (labels := column_labels(table)):
         columns = tuple(map(str, labels))
         x = table.iloc[:, [dimension(name, columns, len(columns)) for name in names]]
     elif names and (index := coordinate_labels(table)) and (dim > 1 or names[0] in index):
@@ -190,7 +190,7 @@ def as_samples(samples: ArrayLike, weights: ArrayLike | None = None) -> Samples:
             f"first in row {bad[0]} (counting from 0). Remove or repair those rows."
         )
     total = float(scaled.sum())
-    names = as_names(_column_names(samples), dim)
+    names = as_names(column_labels(samples), dim)
     return Samples(frozen(points), frozen(scaled[rows] / total), names, rows, n, total * float(given.max()))
 
 

@@ -119,7 +119,7 @@ def analyse(
     failures = tuple(
         Failure(int(row), tuple(given.points[row].tolist()), "its outputs are not finite") for row in failed
     )
-    runs = Runs(given.points, values, given.weights, failures)
+    runs = Runs(given.points, values, given.weights, failures, names)
     law = _observed_law(given.points, given.weights) if distribution is None else as_inputs(distribution)
     if (dim := getattr(law, "dim", law.rank)) != given.points.shape[1]:
         raise InputError(
@@ -127,7 +127,7 @@ def analyse(
         )
     with blas_threads(1):
         surrogate = choose_surrogate(Points(given.points), values, given.weights)
-    result = conclude(runs, surrogate, law, generator, known_inputs=distribution is not None, names=names)
+    result = conclude(runs, surrogate, law, generator, known_inputs=distribution is not None)
     if distribution is None and result._cloud is not None and not _reproduces(result):
         method = "direct: the law estimated for the inputs does not reproduce the outputs"
         return replace(result, method=method, surrogate=None, _cloud=None)

@@ -19,6 +19,7 @@ from snpcvx._cluster import Workers
 from snpcvx._errors import InputError
 from snpcvx._files import PathLike
 from snpcvx._parallel import as_jobs, completed, reporting
+from snpcvx.density.samples import Names, column_labels, coordinate_labels
 from snpcvx.dynamics.runfile import Record, RunFile
 
 Model = Callable[[Matrix], ArrayLike]
@@ -54,7 +55,20 @@ class _Raised:
         return _Raised, (self.reason, error)
 
 
-_Outcome = Matrix | _Raised
+@dataclass(frozen=True)
+class _Returned:
+    values: Matrix
+    names: Names
+
+
+_Outcome = _Returned | _Raised
+
+
+def _output_names(given: Any, vectorized: bool, width: int) -> Names:
+    """Return the labels of a DataFrame's columns or of one run's Series, if they tell the outputs apart."""
+    labels = column_labels(given) if vectorized else coordinate_labels(given)
+    names = tuple(map(str, labels or ()))
+    return names if len(names) == len(set(names)) == width else None
 
 
 def _call(model: Model, vectorized: bool, points: Matrix) -> _Outcome:
@@ -71,7 +85,8 @@ def _call(model: Model, vectorized: bool, points: Matrix) -> _Outcome:
         raise InputError(
             f"The model returned shape {outputs.shape} for {len(points):,} runs. Return {remedy}."
         )
-    return outputs.reshape(len(points), -1)
+    outputs = outputs.reshape(len(points), -1)
+    return _Returned(outputs, _output_names(given, vectorized, outputs.shape[1]))
 
 
 def _call_batch(model: Model, vectorized: bool, points: Matrix) -> list[_Outcome]:
@@ -120,6 +135,7 @@ class Evaluator:
         self._nan_width = self._rows = 0
         self._has_raised = False
         self.failures: tuple[Failure, ...] = ()
+        self.names: Names = None
 
     def __call__(self, points: ArrayLike, weights: Vector | None = None) -> Matrix:
         """Run the model on the points not yet stored. `weights` are only written to the store."""
@@ -149,7 +165,7 @@ class Evaluator:
             return np.arange(count)
         if self._file is None:
             self._file = RunFile.open(self._store, dim)
-            self._width = self._file.width
+            self._width, self.names = self._file.width, self._file.names
             # An error may have come from a bug since fixed, or from a full disk, so it gets another attempt.
             for record in self._file.latest():
                 if not record.raised:
@@ -228,13 +244,15 @@ class Evaluator:
             if not self._has_returned:
                 table.errors.append((int(rows[0]), outcome))
         else:
-            good, reason, values = np.all(np.isfinite(outcome), axis=1), NOT_FINITE, outcome
+            values, reason = outcome.values, NOT_FINITE
+            good = np.all(np.isfinite(values), axis=1)
             if good.any():
-                self._check_width(outcome.shape[1], table.points[rows[0]])
-                table.outputs.append((rows[good], outcome[good]))
+                self._check_width(values.shape[1], table.points[rows[0]])
+                self._check_names(outcome.names)
+                table.outputs.append((rows[good], values[good]))
             else:
                 # A lone NaN may stand for any number of outputs.
-                self._nan_width = max(self._nan_width, outcome.shape[1])
+                self._nan_width = max(self._nan_width, values.shape[1])
         table.reasons.update(dict.fromkeys(rows[~good].tolist(), reason))
         if self._file is None:
             return
@@ -246,7 +264,7 @@ class Evaluator:
             else:
                 records.append(record._replace(reason=reason, raised=isinstance(outcome, _Raised)))
             self._stored[tuple(record.input)].append(records[-1])
-        self._file.append(records)
+        self._file.append(records, self.names)
 
     def _check_width(self, width: int, point: Vector) -> None:
         if self._file is not None:
@@ -257,6 +275,14 @@ class Evaluator:
                 "Return the same number for every run."
             )
         self._width = width
+
+    def _check_names(self, names: Names) -> None:
+        if names and self.names and names != self.names:
+            raise InputError(
+                f"The model named its outputs {list(names)}, and {list(self.names)} before. "
+                "Return the same names in the same order for every run, or start a new store."
+            )
+        self.names = self.names or names
 
     def _bug(self, table: _Table) -> InputError:
         row, first = table.errors[0]

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -231,6 +232,10 @@ def _parts(law: Any, place: str) -> list[_Part]:
             return [_gaussian(law, place)]
         if any(hasattr(law, low) and hasattr(law, high) for low, high in (("ppf", "isf"), ("icdf", "iccdf"))):
             return [_univariate(law, place)]
+    if isinstance(law, Real):
+        raise InputError(
+            f"{place} is a number, not a distribution. To hold an input fixed, write norm({law}, 0)."
+        )
     raise InputError(f"{place} is a {type(law).__name__}, not a distribution that can be used. {_KINDS}")
 
 

@@ -15,7 +15,6 @@ from snpcvx._limits import check_rows
 from snpcvx._threads import blas_threads
 from snpcvx.density import Density, Region
 from snpcvx.density.regions import check_region
-from snpcvx.density.samples import Names
 from snpcvx.dynamics.evaluation import Evaluator, Model
 from snpcvx.dynamics.focus import next_batch
 from snpcvx.dynamics.inputs import InputLaw, as_inputs
@@ -54,14 +53,11 @@ class Propagation:
     errors: dict[str, float]
     _cloud: Cloud | None
     _known_inputs: bool = True
-    _names: Names = None
 
     @cached_property
     def density(self) -> Density:
         """The density of the outputs, fitted when it is first asked for."""
-        if self._cloud is not None:
-            return self._cloud.density(self._names)
-        return Density(self.runs.density._weights, self.runs.density._components, self._names)
+        return self.runs.density if self._cloud is None else self._cloud.density(self.runs.names)
 
     def probability(self, region: Region, level: float = 0.95) -> Probability:
         """Return the best estimate of a region's probability, with an interval.
@@ -71,7 +67,7 @@ class Propagation:
         counting the runs. The mass of failed runs widens either.
         """
         level, runs = as_fraction(level, "The level"), self.runs
-        check_region(region, runs.outputs.shape[1])
+        check_region(region, runs.outputs.shape[1], runs.names)
         counted = runs.probability(region, level)
         low, high = counted.low, counted.high
         if self._cloud is None:
@@ -101,22 +97,19 @@ def conclude(
     generator: np.random.Generator,
     *,
     known_inputs: bool = True,
-    names: Names = None,
 ) -> Propagation:
     """Use the surrogate if it has earned trust, and otherwise the runs alone."""
     if surrogate is None:
-        return Propagation(
-            runs, "direct: the runs are too few to test a surrogate", None, {}, None, _names=names
-        )
+        return Propagation(runs, "direct: the runs are too few to test a surrogate", None, {}, None)
     name = surrogate.expansion.name
     verdict = f"cross-validated error of {100 * surrogate.error:.2g} % of the outputs' spread"
     allowed = TRUSTED_ERROR if runs.weights.all() else _FOCUSED_ERROR
     if surrogate.error > allowed:
         method = f"direct: the best surrogate, {name}, has a {verdict}, above the {100 * allowed:g} % allowed"
-        return Propagation(runs, method, None, surrogate.scores, None, _names=names)
+        return Propagation(runs, method, None, surrogate.scores, None)
     cloud = Cloud.through(surrogate, law, generator)
     return Propagation(
-        runs, f"surrogate: {name}, with a {verdict}", name, surrogate.scores, cloud, known_inputs, names
+        runs, f"surrogate: {name}, with a {verdict}", name, surrogate.scores, cloud, known_inputs
     )
 
 
@@ -170,6 +163,7 @@ def _spend_near(campaign: _Campaign, region: Region, budget: int, generator: np.
         raise InputError(
             f"focus is {region.dim}-D and the model has {dim} outputs. Give it one coordinate an output."
         )
+    check_region(region, dim, campaign.evaluator.names)
     if more := min(budget // 4, budget - spent):
         if _is_rare(campaign, region, generator):
             width = widening(law.rank, 2.5)
@@ -245,6 +239,6 @@ def propagate(
         else:
             _spend_near(campaign, focus, budget, generator)
     points, outputs, weights = campaign.state()
-    runs = Runs(points.inputs, outputs, weights, campaign.evaluator.failures)
+    runs = Runs(points.inputs, outputs, weights, evaluator.failures, evaluator.names)
     warn_of_failures(runs)
     return conclude(runs, campaign.surrogate(), law, generator)

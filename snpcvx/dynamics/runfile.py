@@ -10,13 +10,17 @@ from typing import Any, NamedTuple
 
 from snpcvx._errors import InputError
 from snpcvx._files import PathLike, read_bytes, write_text
+from snpcvx.density.samples import Names
 
 FORMAT = "snpcvx-runs"
 VERSION = 1
 
 
 class Record(NamedTuple):
-    """One run. A failed one has a `reason` and no `output`; `raised` tells an error from a NaN."""
+    """One run. A failed one has a `reason` and no `output`; `raised` tells an error from a NaN.
+
+    If the model names its outputs, the first run that succeeds carries the `names` for the whole file.
+    """
 
     row: int
     input: list[float]
@@ -24,6 +28,7 @@ class Record(NamedTuple):
     weight: float = 1.0
     reason: str | None = None
     raised: bool = False
+    names: list[str] | None = None
 
 
 def _numbers(values: Any, size: int | None) -> bool:
@@ -31,6 +36,14 @@ def _numbers(values: Any, size: int | None) -> bool:
         isinstance(values, list)
         and len(values) == (size or len(values) or 1)
         and all(type(value) in (int, float) and math.isfinite(value) for value in values)
+    )
+
+
+def _names_fit(record: Record) -> bool:
+    return record.names is None or (
+        isinstance(record.names, list)
+        and all(isinstance(name, str) for name in record.names)
+        and len(record.names) == len(set(record.names)) == len(record.output or ()) > 0
     )
 
 
@@ -48,6 +61,8 @@ class RunFile:
     ----------
     dim, width
         The numbers of inputs and of outputs; `width` is None until a run has succeeded.
+    names
+        The names of the outputs, if the model gave any.
     seed
         What to draw inputs with when the user gives no `rng`.
     """
@@ -59,6 +74,7 @@ class RunFile:
         # A model may change the working directory.
         self.path = Path(path).absolute()
         self.width: int | None = None
+        self.names: Names = None
         self.records: list[Record] = []
         content = read_bytes(path)
         first, *lines = content.split(b"\n")
@@ -116,6 +132,7 @@ class RunFile:
                 and record.weight >= 0
                 and (isinstance(record.reason, str) if record.output is None else record.reason is None)
                 and (record.output is None or _numbers(record.output, self.width))
+                and _names_fit(record)
             ):
                 return record
         except (TypeError, OverflowError):
@@ -128,11 +145,15 @@ class RunFile:
         self.records.append(record)
         if record.output is not None:
             self.width = len(record.output)
+        if record.names is not None:
+            self.names = tuple(record.names)
 
-    def append(self, records: Iterable[Record]) -> None:
+    def append(self, records: Iterable[Record], names: Names = None) -> None:
         """Add runs, and return once they are on the disk."""
         lines = ["\n"] if self._unterminated else []
         for record in records:
+            if names and not self.names and record.output is not None:
+                record = record._replace(names=list(names))
             self._keep(record)
             defaults = Record._field_defaults
             fields = {k: v for k, v in record._asdict().items() if k not in defaults or v != defaults[k]}

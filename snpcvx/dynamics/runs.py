@@ -1,7 +1,7 @@
 """The runs of a model, and what can be said from them alone."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,7 @@ from snpcvx._errors import InputError, SnpWarning
 from snpcvx._files import PathLike
 from snpcvx.density import Density, Region
 from snpcvx.density.regions import check_region
+from snpcvx.density.samples import Names, as_names
 from snpcvx.dynamics.evaluation import NOT_FINITE, Failure
 from snpcvx.dynamics.runfile import RunFile
 from snpcvx.estimation import Probability, estimate
@@ -34,12 +35,15 @@ class Runs:
         The probability that each run stands for; they sum to 1, failed runs included.
     failures : tuple
         The `row`, `input` and `reason` of each failed run.
+    names : tuple of str or None
+        The names of the outputs, if the model returned a DataFrame.
     """
 
     inputs: Matrix
     outputs: Matrix
     weights: Vector
     failures: tuple[Failure, ...] = ()
+    names: Names = None
 
     def __post_init__(self) -> None:
         weights = as_shares(self.weights, None)
@@ -52,6 +56,7 @@ class Runs:
                     f"{len(weights):,} runs need {name} of one row a run, not shape {values.shape}."
                 )
             object.__setattr__(self, name, frozen(values.reshape(len(weights), -1).copy()))
+        object.__setattr__(self, "names", as_names(self.names, self.outputs.shape[1]))
 
     @classmethod
     def load(cls, path: PathLike) -> "Runs":
@@ -67,6 +72,7 @@ class Runs:
             tuple(
                 Failure(k, tuple(r.input), r.reason) for k, r in enumerate(records) if r.reason is not None
             ),
+            file.names,
         )
 
     def __len__(self) -> int:
@@ -98,7 +104,8 @@ class Runs:
                 SnpWarning,
                 stacklevel=3,
             )
-        return estimate(self.outputs[~self.failed], weights if self._weighted else None).density
+        fitted = estimate(self.outputs[~self.failed], weights if self._weighted else None)
+        return replace(fitted.density, names=self.names)
 
     def probability(self, region: Region, level: float = 0.95) -> Probability:
         """Count the runs whose outputs lie in a region.
@@ -114,7 +121,7 @@ class Runs:
                 f"The region is {region.dim}-D, but the runs have {self.outputs.shape[1]} outputs. "
                 "Give a region over all of them, with infinite limits for those that do not matter."
             )
-        check_region(region, self.outputs.shape[1])
+        check_region(region, self.outputs.shape[1], self.names)
         inside = region.contains(self.outputs) & ~self.failed
         repeats = None if self._weighted else np.ones(len(self))
         low = counted_interval(inside, self.weights, repeats, level)[0]
@@ -123,16 +130,20 @@ class Runs:
         return Probability(value, min(low, value), max(high, value), level)
 
     def to_frame(self) -> "pd.DataFrame":
-        """Return a table with columns ``x0, ...`` (inputs), ``y0, ...`` (outputs), `weight` and `failure`."""
+        """Return a table with columns ``x0, ...`` (inputs), ``y0, ...`` (outputs), `weight` and `failure`.
+
+        The outputs keep their own `names`, unless one of those is taken by another column.
+        """
         import pandas as pd
 
         reasons = dict.fromkeys(np.flatnonzero(self.failed).tolist(), NOT_FINITE)
         reasons.update((failure.row, failure.reason) for failure in self.failures)
-        return pd.DataFrame(
-            {f"x{k}": column for k, column in enumerate(self.inputs.T)}
-            | {f"y{k}": column for k, column in enumerate(self.outputs.T)}
-            | {"weight": self.weights, "failure": [reasons.get(row, "") for row in range(len(self))]}
-        )
+        inputs = {f"x{k}": column for k, column in enumerate(self.inputs.T)}
+        rest = {"weight": self.weights, "failure": [reasons.get(row, "") for row in range(len(self))]}
+        names = self.names
+        if names is None or not {*inputs, *rest}.isdisjoint(names):
+            names = tuple(f"y{k}" for k in range(self.outputs.shape[1]))
+        return pd.DataFrame(inputs | dict(zip(names, self.outputs.T, strict=True)) | rest)
 
     def __repr__(self) -> str:
         notes = [f"n={len(self):,}", f"inputs={self.inputs.shape[1]}", f"outputs={self.outputs.shape[1]}"]

@@ -59,7 +59,7 @@ def simulate(
     Parameters
     ----------
     model : callable
-        From (n, inputs) to (n, outputs), or to (n,) for one output.
+        From (n, inputs) to (n, outputs), or to (n,) for one output. A DataFrame's columns name the outputs.
     inputs : distribution or list of distributions
         A frozen `scipy.stats.multivariate_normal`, a univariate SciPy distribution, a `Density`, or a list
         of these, which are independent. Uncertain parameters are more input columns.
@@ -105,6 +105,6 @@ def simulate(
         evaluator = Evaluator(model, vectorized=vectorized, executor=workers, **options)
         points, ratios = draw(law, n, sampler, resumable_generator(rng, store, law.dim), proposal)
         outputs = evaluator(points, ratios)
-    runs = Runs(points, outputs, ratios, evaluator.failures)
+    runs = Runs(points, outputs, ratios, evaluator.failures, evaluator.names)
     warn_of_failures(runs)
     return runs

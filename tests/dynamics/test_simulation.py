@@ -41,7 +41,8 @@ def test_failed_runs_are_kept_and_counted():
     [
         (np.transpose, [stats.norm()], "random", "one row a run"),
         (np.copy, [stats.norm], "random", "frozen"),
-        (np.copy, [1, 2], "random", "not a distribution"),
+        (np.copy, ["normal"], "random", "not a distribution"),
+        (np.copy, [stats.norm(), 3.0], "random", r"inputs\[1\].*norm\(3.0, 0\)"),
         (np.copy, [stats.norm(0, -1)], "random", "parameters"),
         (np.copy, [stats.norm()], "randon", "Did you mean 'random'"),
     ],
