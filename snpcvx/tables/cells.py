@@ -64,6 +64,11 @@ class Request:
             ) from None
 
 
+def without_header(unit: str, start: int) -> str:
+    """Return the end of a format's description, for a table whose first row was taken for a sample."""
+    return f"; no header, so the samples start on {unit} {start}"
+
+
 def find_name(name: str, names: Sequence[str], where: str, what: str = "column") -> int:
     """Return the position of a name; case and outer spaces matter only to tell two names apart."""
     wanted = _folded(str(name))

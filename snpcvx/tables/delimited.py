@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from snpcvx._errors import InputError, counted
-from snpcvx.tables.cells import Cells, Request
+from snpcvx.tables.cells import Cells, Request, without_header
 from snpcvx.tables.header import trimmed
 from snpcvx.tables.layout import COMMENT, DELIMITERS, Layout, split
 from snpcvx.tables.source import BLOCK, plain_lines
@@ -44,9 +44,10 @@ def read_delimited(data: bytes, layout: Layout, request: Request) -> Cells:
     # Trailing delimiters make columns that have neither a name nor a value.
     frame = frame.iloc[:, : layout.filled] if frame.iloc[:, layout.filled :].isna().all(axis=None) else frame
     described = f"{DELIMITERS[layout.delimiter]}-separated text" if len(layout.names) > 1 else "text"
+    described += " with decimal commas" * (layout.decimal == ",")
     return Cells(
         frame,
-        described + " with decimal commas" * (layout.decimal == ","),
+        described if layout.headed else described + without_header("line", layout.start),
         decimal=layout.decimal,
         notes=(*layout.notes, *([counted(comments, "comment line")] if comments else [])),
     )

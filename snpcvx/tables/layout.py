@@ -23,7 +23,7 @@ _SAMPLE_LINES, _SAMPLE_CHARACTERS = 100, 100_000
 class Layout:
     """`start` is the first line of samples, and `above` the number of lines before it that are not comments.
 
-    A row needs `filled` cells; the other names belong to empty columns.
+    A row needs `filled` cells; the other names belong to empty columns. `headed` says whether the file gave them.
     """
 
     delimiter: str
@@ -33,6 +33,7 @@ class Layout:
     start: int
     above: int
     notes: tuple[str, ...]
+    headed: bool
 
 
 def split(lines: Iterable[str], delimiter: str, start: int = 1) -> Iterator[Row]:
@@ -102,6 +103,7 @@ def find_layout(text: str, request: Request) -> Layout | None:
         sum(line != "\n" for line in lines[: header.start - 1])
         + sum("#" not in line[0] for _, line in comments),
         skipped(header, len(titles)),
+        header.names is not None,
     )
 
 
@@ -188,3 +190,17 @@ def _check_headless(
             SnpWarning,
             stacklevel=2,
         )
+    elif _numbers_as_names([row for _, row in opening.body]):
+        warnings.warn(
+            f"Line {line} of {request.where} was read as a sample, but is the only one of whole numbers. "
+            "If it is the header, put a letter in each name.",
+            SnpWarning,
+            stacklevel=2,
+        )
+
+
+def _numbers_as_names(rows: list[list[str]]) -> bool:
+    """Tell whether distinct whole numbers, such as years or channels, stand above many rows of fractions."""
+    first = [cell.strip() for cell in trimmed(rows[0])]
+    whole = [all(re.fullmatch(r"\s*-?\d+\s*", cell) for cell in trimmed(row)) for row in rows]
+    return len(rows) >= 10 and len(set(first)) == len(first) and whole[0] and not any(whole[1:])

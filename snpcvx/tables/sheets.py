@@ -10,7 +10,7 @@ import pandas as pd
 from snpcvx._errors import InputError
 from snpcvx._extras import require
 from snpcvx._limits import check_rows
-from snpcvx.tables.cells import Cells, Request, find_name
+from snpcvx.tables.cells import Cells, Request, find_name, without_header
 from snpcvx.tables.header import Opening, column_names, skipped, trimmed
 from snpcvx.tables.numerals import shown_mark
 
@@ -69,11 +69,13 @@ def _sheet(sheet: Any, opening: Opening, request: Request) -> Cells:
     # A table need not start in column A.
     headed = [bool(name.strip()) for name in header.names or ()] + [False] * width
     frame = frame.loc[:, frame.notna().any().to_numpy() | headed[:width]]
+    described = f"sheet {sheet.title!r} of an Excel workbook"
     if header.names is None:
+        described += without_header("row", header.start)
         frame.columns = pd.Index(column_names(None, frame.shape[1]))
     titles = sum(number < (header.line or header.start) for number, _ in opening.rows)
     mark = shown_mark(cell for row in cells[:_SAMPLE_ROWS] for cell in row if isinstance(cell, str))
-    return Cells(frame, f"sheet {sheet.title!r} of an Excel workbook", "row", mark, skipped(header, titles))
+    return Cells(frame, described, "row", mark, skipped(header, titles))
 
 
 def read_parquet(file: IO[bytes], request: Request) -> Cells:

@@ -54,3 +54,14 @@ def test_too_many_columns_are_refused_from_the_first_block(run, monkeypatch):
     np.savetxt(text := io.StringIO(), np.random.default_rng(0).normal(size=(30, 21)))
     status, _, err = run("-", text.getvalue() + "1 2\n")
     assert (status, "21 dimensions" in err) == (2, True)
+
+
+@pytest.mark.parametrize(("first", "doubted"), [("2020,2021", True), ("0,0", False), ("0.5,2", False)])
+def test_missing_header_is_reported_and_one_of_numbers_is_doubted(run, first, doubted):
+    rows = "".join(f"{a},{b}\n" for a, b in np.random.default_rng(0).normal(size=(20, 2)))
+    status, out, err = run("- --order 0", f"{first}\n{rows}")
+    assert status == 0
+    assert "21 rows" in out
+    assert "no header, so the samples start on line 1" in out
+    assert ("If it is the header" in err) == doubted
+    assert "no header" not in run("- --order 0", f"a,b\n{rows}")[1]
