@@ -1,8 +1,11 @@
-"""The examples of the README and the manual run, and their links lead somewhere."""
+"""The examples of the README, the manual and the docstrings run, and their links lead somewhere."""
 
+import doctest
+import inspect
 import re
 import shlex
 import shutil
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -14,6 +17,12 @@ from snpcvx.cli import main
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)[^\n]*\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+WITH_EXAMPLES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted((ROOT / "snpcvx").rglob("*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
@@ -58,3 +67,23 @@ def test_interface_page_lists_exactly_the_public_names():
         r"^\| (`.*?) \|", (ROOT / "docs" / "interface.md").read_text(encoding="utf-8"), re.MULTILINE
     )
     assert set(re.findall(r"`(\w+)`", " ".join(rows))) == {*snpcvx.__all__, "plots", "sklearn"}
+
+
+@pytest.mark.parametrize("module", WITH_EXAMPLES)
+def test_docstring_examples_give_what_they_show(module):
+    result = doctest.testmod(import_module(module), verbose=False)
+    assert result.attempted
+    assert not result.failed
+
+
+def test_public_names_and_their_members_have_docstrings():
+    modules = (snpcvx, snpcvx.plots, snpcvx.sklearn, snpcvx.systems)
+    public = {name: getattr(module, name) for module in modules for name in module.__all__}
+    members = {
+        f"{name}.{key}": member
+        for name, owner in public.items()
+        if inspect.isclass(owner)
+        for key, member in inspect.getmembers(owner)
+        if not key.startswith("_") and (inspect.isroutine(member) or isinstance(member, property))
+    }
+    assert [name for name, each in (public | members).items() if not inspect.getdoc(each)] == []

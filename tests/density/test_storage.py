@@ -75,3 +75,17 @@ def test_mutated_model_file_gives_a_density_or_an_input_error(tmp_path, data):
     (tmp_path / "model.json").write_text(json.dumps(document))
     with suppress(snp.InputError):
         assert not np.isnan(snp.load(tmp_path / "model.json").logpdf([0.0, 0.0]))
+
+
+@settings(max_examples=200)
+@given(
+    st.integers(0, len(STORED)),
+    st.integers(0, 8) | st.just(len(STORED)),
+    st.binary(max_size=8) | st.text('0123456789.-e,[]{}" ', max_size=4).map(str.encode),
+    st.sampled_from(["utf-8", "utf-16"]),
+)
+def test_damaged_bytes_give_a_density_or_an_input_error(tmp_path, start, length, patch, encoding):
+    content = STORED.encode(encoding)
+    (tmp_path / "model.json").write_bytes(content[:start] + patch + content[start + length :])
+    with suppress(snp.InputError):
+        assert not np.isnan(snp.load(tmp_path / "model.json").logpdf([0.0, 0.0]))
