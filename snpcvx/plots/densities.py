@@ -12,6 +12,7 @@ from snpcvx._errors import InputError
 from snpcvx.density import Ball, Box, Density, Ellipsoid, Region
 from snpcvx.density.regions import Complement
 from snpcvx.density.samples import as_points, as_samples, shown_names
+from snpcvx.plots.landmarks import bulk, contour_levels
 
 DENSITY_COLOUR = "#0b5394"
 SAMPLE_COLOUR = "#9a9a9a"
@@ -98,7 +99,7 @@ def plot_contours(
         raise InputError("masses is empty. Give the probability inside at least one contour.")
     labels = {
         float(level): f"{100 * mass:g} %"
-        for level, mass in zip(density.enclosing_level(masses), masses, strict=True)
+        for level, mass in zip(contour_levels(density, masses), masses, strict=True)
     }
     view = _view(density, points, region)
     ax = ax or new_axes()
@@ -156,7 +157,7 @@ def sample_points(density: Density, samples: ArrayLike | None, dim: int) -> Matr
 def _view(density: Density, points: Matrix, region: Region | None = None) -> Matrix:
     """Return (d, 2) limits that hold the bulk of the density and of the samples, and a region's ends."""
     spread = np.sqrt(np.diag(density.cov))
-    marks = list(np.transpose([density.marginal([k]).ppf([_TAIL, 1 - _TAIL]) for k in range(density.dim)]))
+    marks = list(np.transpose([bulk(density.marginal([k]), _TAIL) for k in range(density.dim)]))
     if len(points):
         marks.extend(np.quantile(points, [0.001, 0.999], axis=0))
     marks.extend(np.where(np.isfinite(end), end, density.mean) for end in _extent(region, density.dim).T)
@@ -188,7 +189,7 @@ def _mesh(view: Matrix, extra: Matrix | None = None) -> tuple[Matrix, Matrix, Ma
 def _mesh_along(density: Density, view: Matrix) -> tuple[Matrix, Matrix, Matrix]:
     """Return a grid like `_mesh`, sheared to follow a ridge that an upright one would break into beads."""
     slope = density.cov[0, 1] / density.cov[0, 0]
-    across = density.transform([[-slope, 1]]).ppf([1e-6, 1 - 1e-6])
+    across = bulk(density.transform([[-slope, 1]]), 1e-6)
     if np.ptp(across) > np.ptp(view[1]):
         return _mesh(view)
     x, offset, _ = _mesh(np.array([view[0], across]))
