@@ -45,29 +45,29 @@ def _on_a_line(weights: Vector, components: Sequence[Component], logpdf: LogPdf,
     )
 
 
-def _sampled(
-    weights: Vector, components: Sequence[Component], logpdf: LogPdf, masses: Vector, scrambles: int
-) -> Matrix:
-    """Return the log levels under each scramble, drawing every component from a widened Gaussian."""
-    dim = components[0].dim
-    normal = special.ndtri(sobol_points(dim, 13)[:scrambles])
-    heights, shares = [], []
+def _draws(weights: Vector, components: Sequence[Component], scrambles: int) -> tuple[list[Matrix], Matrix]:
+    """Return each component's points from a widened Gaussian, and a row of their masses for each scramble."""
+    normal = special.ndtri(sobol_points(components[0].dim, 13)[:scrambles])
+    drawn, shares = [], []
     for weight, component in zip(weights, components, strict=True):
         n = 2 ** int(np.clip(14 + np.log2(weight), 7, 13))
         points, ratios = zip(*(component.importance_draws(each[:, :n].T) for each in normal), strict=True)
+        drawn.append(np.vstack(points))
         shares.append(weight * np.array(ratios))
-        heights.append(logpdf(np.vstack(points)).reshape(scrambles, -1))
-    levels = []
-    for height, share in zip(np.hstack(heights), np.hstack(shares), strict=True):
-        descending = np.argsort(-height)
-        enclosed = np.cumsum(share[descending]) - share[descending] / 2
-        levels.append(np.interp(masses, enclosed, height[descending]))
-    return np.array(levels)
+    return drawn, np.hstack(shares)
+
+
+def _levels(heights: Vector, shares: Vector, masses: Vector) -> Vector:
+    """Return the values of the pdf above which weighted points with these log-densities hold each mass."""
+    descending = np.argsort(-heights)
+    enclosed = np.cumsum(shares[descending]) - shares[descending] / 2
+    return np.exp(np.interp(masses, enclosed, heights[descending]))
 
 
 def rough_levels(weights: Vector, components: Sequence[Component], logpdf: LogPdf, masses: Vector) -> Vector:
-    """Return the levels from one scramble, which in a mixture of many components holds enough points to draw by."""
-    return np.exp(_sampled(weights, components, logpdf, masses, 1)[0])
+    """Return the levels from one scramble, which in a mixture of many components is enough to draw by."""
+    drawn, shares = _draws(weights, components, 1)
+    return _levels(logpdf(np.vstack(drawn)), shares[0], masses)
 
 
 def enclosing_levels(
@@ -80,5 +80,7 @@ def enclosing_levels(
         return np.exp(peak - special.gammaincinv(first.dim / 2, masses)), np.zeros(len(masses))
     if first.dim == 1:
         return np.exp(_on_a_line(weights, components, logpdf, masses)), np.zeros(len(masses))
-    levels = np.exp(_sampled(weights, components, logpdf, masses, SCRAMBLES))
+    drawn, shares = _draws(weights, components, SCRAMBLES)
+    heights = np.hstack([logpdf(points).reshape(SCRAMBLES, -1) for points in drawn])
+    levels = np.array([_levels(*scramble, masses) for scramble in zip(heights, shares, strict=True)])
     return levels.mean(axis=0), levels.std(axis=0, ddof=1) / np.sqrt(SCRAMBLES)
