@@ -103,7 +103,9 @@ def refusals(folder: Path) -> pd.DataFrame:
     rows = []
     for name, line in cases.items():
         whole, done = command(folder, line, "snpcvx")
-        loaded = command(folder, line, "snpcvx.study" if line.startswith("study") else "snpcvx.tables")[1]
+        loaded = command(
+            folder, line, "snpcvx.study.runner" if line.startswith("study") else "snpcvx.tables"
+        )[1]
         message = done.stderr.strip().removeprefix("Error: ")
         rows.append((name, float(loaded.stdout), whole, done.returncode, message))
     return pd.DataFrame(rows, columns=["Input", "After imports", "Whole command", "Status", "Message"])

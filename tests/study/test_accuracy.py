@@ -71,7 +71,7 @@ def test_lead_is_paired_and_over_the_peer_with_the_best_mean():
     ("settings", "message"),
     [
         (study({}), "no cases"),
-        (study({"a": NORMAL}, trials=[1, 2]), "one for each sample count"),
+        (study({"a": NORMAL}, trials=[1, 2]), "one for each entry"),
         (study({"a": NORMAL}, samples=5), "'a' would be fitted to 5"),
         (study({"a": NORMAL | {"colums": [0]}}), "cases.a.colums.*'columns'"),
         (study({"a": NORMAL}) | {"source": NORMAL}, "Unknown key 'source'"),

@@ -73,7 +73,7 @@ def test_dict_may_hold_arrays_and_ranges():
         ("objective_gap", 27),
         ("lorenz_density", 1),
         ("box_probability", 80),
-        ("accuracy", 64),
+        ("accuracy", 104),
         ("efficiency", 205),
         ("reliability", 120),
     ],
