@@ -29,7 +29,7 @@ SETTINGS = {
     "snpcvx": [0.0],
     "Ensemble Kalman": [1.0, 1.02, 1.05, 1.1, 1.2],
     "Regularised particle": [0.1, 0.2, 0.3, 0.4, 0.5, 0.7],
-    "Particle, 10,000": [0.05],
+    "Particle, 10,000": [0.01],
 }
 
 Belief = tuple[Vector, Vector, Vector]  # The mean, the deviations, and each marginal's CDF at the truth.
@@ -159,7 +159,7 @@ def figure(steps: pd.DataFrame, runs: pd.DataFrame):
     path.errorbar(
         one["step"], one["mean"], 2 * one["sd"], fmt="o", markersize=2.5, linewidth=1, color=COLOURS[0]
     )
-    path.set(xlabel="Step", ylabel="Unmeasured z: truth, and mean ± 2 sd")
+    path.set(xlabel="Step", ylabel="True z, and our mean ± 2 sd")
     result.legend(handles=calibration.lines[:-1], loc="outside upper center", ncols=4, frameon=False)
     return result
 

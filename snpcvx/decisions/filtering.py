@@ -12,12 +12,13 @@ from scipy import special
 from snpcvx._arrays import Matrix, Seed, Vector, as_count, as_finite, as_floats, as_generator
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx._limits import check_rows, check_series
-from snpcvx.decisions.prediction import Transition, predicted_draws, weighted_draws
+from snpcvx.decisions.linear import LinearRuns
+from snpcvx.decisions.prediction import Transition, predict, weighted_draws
 from snpcvx.density import Density
 from snpcvx.density.component import inverse_scale
 from snpcvx.density.distribution import mix
 from snpcvx.density.measurement import as_noise
-from snpcvx.density.samples import Names, as_samples
+from snpcvx.density.samples import Names, as_samples, by_name, sample_frame
 from snpcvx.dynamics.inputs import as_inputs
 from snpcvx.dynamics.samplers import sobol_normals
 from snpcvx.estimation.draws import fit_draws
@@ -83,6 +84,7 @@ class Filter:
         )
         check_rows(self.budget)
         self.log_evidence, self._skipped = 0.0, 0
+        self._linear: LinearRuns | None = None
 
     def _from_inputs(self, initial: Any) -> Density:
         law = as_inputs(initial, "initial")
@@ -95,13 +97,28 @@ class Filter:
         return self._refit(law.from_normal(normals), None, None)
 
     def _refit(self, points: Matrix, weights: Vector | None, names: Names) -> Density:
-        fitted = fit_draws(as_samples(points, weights), self._components, self._order, gaussian_within=0.04)
-        return replace(fitted, names=names)
+        samples = as_samples(points, weights)
+        fitted = fit_draws(samples, self._components, self._order, gaussian_within=0.04)
+        # A fit is a little wider than its draws, which would compound over the steps.
+        (own_mean, own_root), (mean, root) = fitted._moments, sample_frame(samples)
+        stretch = root @ inverse_scale(own_root)
+        parts = (
+            replace(c, mean=mean + stretch @ (c.mean - own_mean), scale=stretch @ c.scale)
+            for c in fitted._components
+        )
+        return Density(fitted._weights, tuple(parts), names)
 
     def predict(self) -> Density:
         """Move the belief one step through the transition, and return it."""
-        points, weights = predicted_draws(self.density, self.transition, self.budget, self._generator)
-        self.density = self._refit(points, weights, self.density.names)
+        moved = predict(self.density, self.transition, self.budget, self._linear, self._generator)
+        try:
+            self.density = moved.exact or self._refit(moved.points, moved.weights, self.density.names)
+        except InputError as error:
+            raise InputError(
+                "After the transition, some state is constant or follows exactly from the others, so there is no "
+                "density. Add a little process noise to it, or leave it out of the state."
+            ) from error
+        self._linear = moved.linear
         return self.density
 
     def update(self, y: ArrayLike | None, measure: ArrayLike | Measure, noise_cov: ArrayLike) -> Density:
@@ -125,7 +142,11 @@ class Filter:
             )
         else:
             shape = (len(values), self.density.dim)
-            matrix = as_finite(measure, "The measurement matrix, one row a measured value,", shape)[seen]
+            matrix = as_finite(
+                by_name(measure, self.density.names),
+                "The measurement matrix, one row a measured value,",
+                shape,
+            )[seen]
             density, evidence = self._exact(values[seen], matrix, noise)
         self.density, self.log_evidence = density, self.log_evidence + evidence
         return density

@@ -2,17 +2,22 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
 
-from snpcvx._arrays import Indices, Matrix, Vector, as_floats
+from snpcvx._arrays import Indices, Matrix, Vector, as_floats, gram_factor
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx._threads import blas_threads
+from snpcvx.decisions.linear import LinearRuns
 from snpcvx.density import Density
+from snpcvx.density.component import Component, has_full_row_rank, inverse_scale, triangulate
 from snpcvx.density.samples import as_samples
 from snpcvx.dynamics.samplers import sobol_normals
 from snpcvx.dynamics.surrogate import Points, Surrogate, choose_surrogate
+from snpcvx.dynamics.surrogate_families import polynomials
 from snpcvx.estimation.training import prepare
 
 Transition = Callable[[Matrix, np.random.Generator], ArrayLike]
@@ -80,39 +85,123 @@ def _advance(transition: Transition, states: Matrix, generator: np.random.Genera
     return moved
 
 
+def _is_gaussian(residuals: Matrix, generator: np.random.Generator) -> bool:
+    try:
+        training = prepare(as_samples(residuals), generator, validate=False)
+    except InputError:  # Noise in fewer directions than there are columns.
+        return True
+    return training.gaussian_p_value(len(residuals)) > 0.002
+
+
+def _is_linear(surrogate: Surrogate) -> bool:
+    """Say whether an affine map predicts every state about as well as the best surrogate does."""
+    affine = next(
+        polynomials(surrogate.features, (surrogate.outputs - surrogate.offset) / surrogate.spread), None
+    )
+    if affine is None:
+        return False
+    best = np.abs(surrogate.expansion.residuals)
+    excess = np.abs(affine.residuals) - best
+    # The best of many candidates leads a little by chance, even where the map is linear.
+    chance = np.minimum(3 * excess.std(axis=0) / np.sqrt(len(excess)), 0.2 * best.mean(axis=0))
+    return bool(np.all(excess.mean(axis=0) <= chance + 1e-9))
+
+
+def _matched(points: Matrix, weights: Vector, mean: Vector, root: Matrix) -> Matrix:
+    """Move draws slightly so that their mean and covariance are exact; sampling errors would add up over steps."""
+    centred = points - weights @ points
+    own = triangulate(gram_factor(centred * np.sqrt(weights[:, None])).T)[0]
+    return mean + centred @ (root @ inverse_scale(own)).T
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Weighted draws of the next state; its `exact` density, if known; and the runs to remember."""
+
+    points: Matrix
+    weights: Vector
+    exact: Density | None = None
+    linear: LinearRuns | None = None
+
+
+def _through_linear(
+    density: Density,
+    linear: LinearRuns,
+    points: Matrix,
+    weights: Vector,
+    normals: Matrix,
+    generator: np.random.Generator,
+) -> Prediction:
+    residuals = linear.residuals
+    root = gram_factor(residuals).T / np.sqrt(len(residuals))
+    gaussian = not linear.noisy.any() or _is_gaussian(residuals[:, linear.noisy], generator)
+    noise = normals @ root.T
+    if not gaussian:
+        noise = np.sqrt(15 / 16) * residuals[generator.integers(len(residuals), size=len(points))] + noise / 4
+    exact = None
+    if gaussian and density.order == 0:
+        parts = [
+            Component.gaussian(
+                linear(part.mean), triangulate(np.hstack([linear.matrix @ part.scale, root]))[0]
+            )
+            for part in density._components
+        ]
+        if all(has_full_row_rank(part.scale) for part in parts) and np.ptp(linear.moved, axis=0).all():
+            exact = replace(density, _components=tuple(parts))
+    return Prediction(linear(points) + noise, weights, exact, linear)
+
+
 def _scatter(surrogate: Surrogate, points: Points, normals: Matrix, generator: np.random.Generator) -> Matrix:
     """Draw what the surrogate leaves unexplained: the process noise, and its own error."""
     residuals = surrogate.expansion.residuals * surrogate.spread * surrogate.deflation
-    _, singular, axes = np.linalg.svd(residuals * np.sqrt(surrogate.weights[:, None]), full_matrices=False)
-    gaussian = normals[:, : len(singular)] * singular @ axes
-    try:
-        training = prepare(as_samples(residuals), generator, validate=False)
-    except InputError:  # Noise in fewer directions than there are states.
+    gaussian = normals @ gram_factor(residuals * np.sqrt(surrogate.weights[:, None]))
+    if _is_gaussian(residuals, generator):
         return gaussian
-    if training.gaussian_p_value(len(residuals)) > 0.002:
-        return gaussian
-    return 0.97 * surrogate.scatter(points, generator.integers(2**20, size=len(normals))) + gaussian / 4
+    return (
+        np.sqrt(15 / 16) * surrogate.scatter(points, generator.integers(2**20, size=len(normals)))
+        + gaussian / 4
+    )
 
 
-def predicted_draws(
-    density: Density, transition: Transition, budget: int, generator: np.random.Generator
-) -> tuple[Matrix, Vector]:
-    """Return weighted draws of the next state, calling the transition on at most `budget` points."""
+def predict(
+    density: Density,
+    transition: Transition,
+    budget: int,
+    earlier: LinearRuns | None,
+    generator: np.random.Generator,
+) -> Prediction:
+    """Call the transition on at most `budget` points, and move many more through what that teaches."""
     dim = density.dim
     normals = sobol_normals(2 * dim, max(CHEAP_DRAWS, budget), generator)
     with blas_threads(1):
         points, weights = _weighted_draws(density, normals[:, :dim], generator)
+        # The noise is matched together with the states, which also removes any chance correlation between them.
+        mean, root = density._moments
+        joint = (
+            np.hstack([points, normals[:, dim:]]),
+            weights,
+            np.pad(mean, (0, dim)),
+            block_diag(root, np.eye(dim)),
+        )
+        points, normals = np.hsplit(_matched(*joint), 2)
     if budget >= CHEAP_DRAWS:
-        moved = _advance(transition, points, generator)
-        return moved, np.where(np.all(np.isfinite(moved), axis=1), weights, 0.0)
-    rows, masses = _covering(points, weights, budget, generator)
+        rows, masses = np.arange(budget), weights
+    else:
+        rows, masses = _covering(points, weights, budget, generator)
     moved = _advance(transition, points[rows], generator)
+    good = np.all(np.isfinite(moved), axis=1)
+    states, moved, masses = points[rows[good]], moved[good], masses[good]
     with blas_threads(1):
-        surrogate = choose_surrogate(Points(points[rows]), moved, masses, quick=True)
-        # A fit that passes through the runs is short of them, and then a tuned kernel repays its cost.
-        if surrogate is not None and surrogate.expansion.smoothing < 0.6 and surrogate.error > 1e-3:
-            surrogate = choose_surrogate(Points(points[rows]), moved, masses)
+        surrogate = choose_surrogate(Points(states), moved, masses, quick=True)
         if surrogate is None:
             raise InputError("Too few runs of the transition succeeded to predict from. Raise the budget.")
+        if _is_linear(surrogate):
+            linear = LinearRuns(states, moved).joined(earlier)
+            return _through_linear(density, linear, points, weights, normals, generator)
+        if budget >= CHEAP_DRAWS:
+            return Prediction(moved, masses)
+        # A fit that passes through the runs is short of them, and then a tuned kernel repays its cost.
+        if surrogate.expansion.smoothing < 0.6 and surrogate.error > 1e-3:
+            surrogate = choose_surrogate(Points(states), moved, masses) or surrogate
         cheap = Points(points)
-        return surrogate(cheap) + _scatter(surrogate, cheap, normals[:, dim:], generator), weights
+        return Prediction(surrogate(cheap) + _scatter(surrogate, cheap, normals, generator), weights)

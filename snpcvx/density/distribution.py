@@ -39,7 +39,7 @@ from snpcvx.density.measurement import Measurement
 from snpcvx.density.moments import mean_and_root
 from snpcvx.density.quantiles import draw, line_mass, lower_quantiles
 from snpcvx.density.regions import Region, check_region
-from snpcvx.density.samples import Names, as_boxes, as_names, as_points, dimension
+from snpcvx.density.samples import Names, as_boxes, as_names, as_points, by_name, dimension
 from snpcvx.density.storage import read_model, write_model
 from snpcvx.hermite.indices import count
 
@@ -257,7 +257,7 @@ class Density:
     def _updated(
         self, y: ArrayLike, matrix: ArrayLike, noise_cov: ArrayLike
     ) -> tuple["Density | None", float]:
-        measurement = Measurement.of(y, matrix, noise_cov, self.dim)
+        measurement = Measurement.of(y, by_name(matrix, self.names), noise_cov, self.dim)
         return self._reweighted([measurement.apply(part) for part in self._components], self.names)
 
     def _reweighted(
@@ -274,7 +274,7 @@ class Density:
         self, matrix: ArrayLike, offset: ArrayLike | None = None, *, names: Sequence[str] | None = None
     ) -> "Density":
         """Return the density of ``matrix @ x + offset``, for a ``(k, d)`` matrix with independent rows."""
-        linear = as_finite(matrix, "The matrix", (None, self.dim))
+        linear = as_finite(by_name(matrix, self.names), "The matrix", (None, self.dim))
         if not len(linear) or not has_full_row_rank(linear @ self._moments[1]):
             raise InputError(
                 "The matrix has dependent rows, so the image has no density. Leave those rows out."

@@ -93,14 +93,19 @@ def _as_table(values: Any, what: str) -> Matrix:
         raise
 
 
-def as_points(x: ArrayLike, dim: int, names: Names = None) -> tuple[Matrix, tuple[int, ...]]:
-    """Return query points as ``(n, dim)``, and the shape of an answer with one value a point."""
-    table: Any = x
+def by_name(table: Any, names: Names) -> Any:
+    """Put a DataFrame's columns, or a Series' entries, in the order of `names`. Anything else is left alone."""
     if names and hasattr(table, "columns") and (labels := column_labels(table)):
         columns = tuple(map(str, labels))
-        x = table.iloc[:, [dimension(name, columns, len(columns)) for name in names]]
-    elif names and (index := coordinate_labels(table)) and (dim > 1 or names[0] in index):
-        x = table.iloc[[dimension(name, index, len(index)) for name in names]]
+        return table.iloc[:, [dimension(name, columns, len(columns)) for name in names]]
+    if names and (index := coordinate_labels(table)) and (len(names) > 1 or names[0] in index):
+        return table.iloc[[dimension(name, index, len(index)) for name in names]]
+    return table
+
+
+def as_points(x: ArrayLike, dim: int, names: Names = None) -> tuple[Matrix, tuple[int, ...]]:
+    """Return query points as ``(n, dim)``, and the shape of an answer with one value a point."""
+    x = by_name(x, names)
     points = _as_table(x, "The points")
     if points.shape == (0,) or (dim == 1 and (points.ndim < 2 or points.shape[-1] != 1)):
         if points.ndim == 2:

@@ -71,10 +71,10 @@ class Cloud:
     def _predict(self, rows: slice) -> Matrix:
         with blas_threads(1):
             outputs = self.surrogate(self.points[rows])
-        if self.surrogate.expansion.smoothing < 0.5 or self.surrogate.error < 1e-6:
-            return outputs
-        # What a smoothing fit leaves over is scatter that the model has and the surrogate lacks.
-        return outputs + self.surrogate.scatter(self.points[rows], self.picks[rows])
+        if self.surrogate.expansion.smoothing >= 0.5 and self.surrogate.error > 1e-6:
+            # What a smoothing fit leaves over is scatter that the model has and the surrogate lacks.
+            outputs += self.surrogate.scatter(self.points[rows], self.picks[rows])
+        return self.surrogate.saturate(self.points[rows], outputs)
 
     def density(self, names: Names) -> Density:
         samples = as_samples(self._predict(slice(_FITTED)), self.weights[:_FITTED])

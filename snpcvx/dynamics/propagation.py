@@ -22,7 +22,7 @@ from snpcvx.dynamics.propagated_cloud import Cloud, Law, cheap_points
 from snpcvx.dynamics.runs import Runs
 from snpcvx.dynamics.samplers import density_ratio, sobol_normals, widening
 from snpcvx.dynamics.simulation import resumable_generator, warn_of_failures
-from snpcvx.dynamics.surrogate import TRUSTED_ERROR, Points, Surrogate, choose_surrogate
+from snpcvx.dynamics.surrogate import TRUSTED_ERROR, Points, Surrogate, choose_surrogate, piles
 from snpcvx.estimation import Probability
 
 _BATCHES = 8
@@ -71,7 +71,9 @@ class Propagation:
         counted = runs.probability(region, level)
         low, high = counted.low, counted.high
         if self._cloud is None:
-            value = self.density.probability(region)
+            # A smooth density would put half of a pile of equal outputs on each side of a boundary through it.
+            piled = any(piles(column) for column in runs.outputs[~runs.failed].T)
+            value = counted.value if piled else self.density.probability(region)
         else:
             value, least, most = self._cloud.probability(region, level)
             lost = float(runs.weights @ runs.failed)

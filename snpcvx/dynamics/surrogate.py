@@ -74,6 +74,7 @@ class Surrogate:
     expansion: Expansion
     view: Callable[[Points], Matrix]
     features: Matrix
+    outputs: Matrix
     weights: Vector
     offset: Vector
     spread: Vector
@@ -123,6 +124,23 @@ class Surrogate:
         residuals = self.expansion.residuals[nearest[np.arange(len(picks)), picks % neighbours]]
         return residuals * (self.spread * self.deflation)
 
+    def saturate(self, points: Points, predicted: Matrix) -> Matrix:
+        """Hold predictions to the limits at which the model's outputs pile up; a smooth fit ripples about them."""
+        limits = [
+            (j, sign, limit) for j, column in enumerate(self.outputs.T) for sign, limit in piles(column)
+        ]
+        if not limits:
+            return predicted
+        nearest = self._tree[0].query(self.locate(points), _NEIGHBOURS)[1]
+        errors, result = np.abs(self._nearby_errors(points)).max(axis=0), predicted.copy()
+        for j, sign, limit in limits:
+            beside = self.outputs[nearest, j] == limit
+            within = sign * (limit - predicted[:, j]) <= 2 * errors[:, j] * beside.any(axis=1)
+            result[
+                within | (beside.all(axis=1) & (np.abs(limit - predicted[:, j]) < 0.02 * self.spread[j])), j
+            ] = limit
+        return result
+
     def doubt(self, points: Points, outputs: Matrix, region: Region) -> tuple[Vector, Vector]:
         """Return the signed distance of predicted outputs from a region's boundary, and its possible error."""
         margin = np.clip(region._margin(outputs), -1e300, 1e300)
@@ -132,6 +150,13 @@ class Surrogate:
             for sign in (1, -1)
         ]
         return margin, np.abs(moved).max(axis=0)
+
+
+def piles(column: Vector) -> list[tuple[int, float]]:
+    """Return the extremes, -1 for the lower and 1 for the upper, that three or more runs reach exactly."""
+    return [
+        (sign, end) for sign, end in ((-1, column.min()), (1, column.max())) if np.sum(column == end) >= 3
+    ]
 
 
 def _emphasis(outputs: Matrix, weights: Vector) -> Matrix:
@@ -195,5 +220,5 @@ def choose_surrogate(
         scores.setdefault(fits[index][0].name, errors[index])
     expansion, view = fits[ranking[0]]
     return Surrogate(
-        expansion, view, view(points), weights, offset, spread, errors[ranking[0]], scores, tunings
+        expansion, view, view(points), outputs, weights, offset, spread, errors[ranking[0]], scores, tunings
     )

@@ -40,7 +40,10 @@ class Request:
     preview: Callable[[Cells], None] = lambda cells: None
 
     def empty(self) -> InputError:
-        return InputError(f"{self.where} holds no samples. Give a table of numbers with one sample a row.")
+        return InputError(
+            f"{self.where} holds no samples. Give a table of numbers with one sample a row; "
+            "lines that start with # or % are comments."
+        )
 
     def check_size(self, size: float) -> None:
         """Refuse content that is small on disk but not once it is unpacked."""

@@ -12,7 +12,11 @@ from snpcvx._errors import InputError, SnpWarning, counted
 from snpcvx.tables.cells import Cells, Request, find_name
 from snpcvx.tables.numerals import column_numbers, is_missing
 
-_TOTAL = re.compile(r"\s*((grand |sub)?totals?|sum|mean|average|median|std)\s*:?\s*", re.I)
+_TOTAL = re.compile(
+    r"\s*((grand |sub)?totals?|sum|count|mean|average|avg|median|std|st\.? ?dev|sd|sem|var(iance)?|skew|kurt(osis)?"
+    r"|min(imum)?|max(imum)?|\d\d?(\.\d+)?%)\s*:?\s*",
+    re.I,
+)
 
 
 class Columns:
@@ -100,9 +104,9 @@ def without_totals(cells: Cells, where: str) -> Cells:
         )
 
     # If such words label rows all the way up, they are data.
-    while end > 3 and (found := label(end - 1)) and not label(0) and len(labels) < 6:
+    while end > 3 and (found := label(end - 1)) and not label(0) and len(labels) < 20:
         end, labels = end - 1, [repr(found.strip()), *labels]
-    if not labels or len(set(labels)) < len(labels):
+    if all("%" in each for each in labels) or len(set(labels)) < len(labels):
         return cells
     note = f"the summary from {cells.unit} {frame.index[end]} on ({', '.join(labels)})"
     warn(f"Left out of {where}: {note}. If those are samples, label them otherwise.")

@@ -14,7 +14,7 @@ def drift(x, rng):
     return x @ STEP.T + rng.normal(0, 0.2, x.shape)
 
 
-@pytest.mark.parametrize(("budget", "slack"), [(100, 0.3), (3000, 0.1)])
+@pytest.mark.parametrize(("budget", "slack"), [(100, 0.15), (3000, 0.05)])
 def test_filter_tracks_the_kalman_filter(budget, slack):
     tracker, mean, cov, evidence = snp.Filter(PRIOR, drift, budget), PRIOR.mean, PRIOR.cov, 0.0
     for y in np.random.default_rng(0).normal(0, 0.5, 10):
@@ -86,3 +86,27 @@ def test_failing_transition_is_reported_and_loses_no_belief():
     with pytest.raises(snp.InputError, match="shape"):
         tracker.predict()
     assert tracker.density is before
+
+
+def test_unmeasured_constant_states_keep_their_uncertainty():
+    tracker = snp.Filter(
+        stats.multivariate_normal(np.zeros(3)), lambda x, rng: x + rng.normal(size=x.shape) * [1, 0, 0]
+    )
+    for _ in range(40):
+        tracker.predict()
+        belief = tracker.update(0, [[1, 0, 0]], 1)
+    assert belief.n_components == 1
+    assert_allclose(np.diag(belief.cov), [(np.sqrt(5) - 1) / 2, 1, 1], rtol=0.1)
+
+
+def test_a_linear_transition_that_changes_is_learnt_anew():
+    tracker = snp.Filter([stats.norm()], lambda x, rng: 0.5 * x + rng.normal(0, 0.1, x.shape))
+    for _ in range(3):
+        tracker.predict()
+    tracker.transition = lambda x, rng: 0.5 * x + rng.normal(0.2, 0.1, x.shape)
+    assert tracker.predict().mean[0] == pytest.approx(0.2, abs=0.04)
+
+
+def test_a_state_without_spread_asks_for_process_noise():
+    with pytest.raises(snp.InputError, match="process noise"):
+        snp.Filter(PRIOR, lambda x, rng: x * [1, 0]).predict()

@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -48,3 +49,10 @@ def test_a_precise_measurement_tends_to_the_conditional():
 def test_impossible_updates_are_refused(arguments, message):
     with pytest.raises(snp.InputError, match=message):
         random_reference(0, 2).density.update(*arguments)
+
+
+def test_a_labelled_matrix_is_aligned_by_name():
+    p = snp.Density.from_coefficients([[2, 0]], [0.0], scale=np.diag([1, 10]), names=["a", "b"])
+    matrix = pd.DataFrame({"b": [0], "a": [1]})
+    assert_allclose(p.update(2, matrix, 1).mean, [1, 0], atol=1e-12)
+    assert_allclose(p.transform(matrix).cov, [[1]])

@@ -157,3 +157,14 @@ def test_analyse_refuses_mismatched_tables():
         snp.analyse(np.eye(20, 2), np.zeros(19))
     with pytest.raises(snp.InputError, match="one a column"):
         snp.analyse(np.eye(20, 2), np.arange(20), distribution=[stats.norm()])
+
+
+def test_saturated_outputs_stay_on_their_limit():
+    result = snp.propagate(lambda x: np.maximum(x.sum(axis=1), 0), NORMALS, 60)
+    assert result.probability(NEGATIVE).value == pytest.approx(0.5, abs=0.02)
+    assert result.probability(snp.Box([0], [None])).value == pytest.approx(1)
+
+
+def test_flags_and_constants_are_counted_where_no_surrogate_is_trusted():
+    result = snp.propagate(lambda x: np.c_[np.sin(40 * x[:, 0]), x[:, 1] > 0, np.ones(len(x))], NORMALS, 32)
+    assert result.probability(snp.Box([None, 1, None], [None] * 3)).value == 0.5

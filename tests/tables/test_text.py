@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from snpcvx import read_samples
 from snpcvx._errors import InputError, SnpWarning
 
 ROWS = [[1234.5678901234567, -0.1], [-2.5e-19, 30.0], [0.30000000000000004, 4.125]]
@@ -155,3 +156,10 @@ def test_any_text_gives_finite_numbers_or_an_input_error(read, start, at, noise,
             return
     assert table.size
     assert np.isfinite(table.to_numpy()).all()
+
+
+def test_rows_appended_by_describe_are_left_out(tmp_path):
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(30, 2)), columns=["a", "b"])
+    pd.concat([table, table.describe()]).to_csv(tmp_path / "described.csv")
+    with pytest.warns(SnpWarning, match="'count'.*'max'"):
+        assert np.array_equal(read_samples(tmp_path / "described.csv", ["a", "b"]), table)
