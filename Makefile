@@ -26,14 +26,14 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(ONE_THREAD) $(BIN)/pytest -q -n 2
+	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist worksteal
 
 # pip cannot choose the lowest versions, and those versions have no wheels for recent Pythons.
 lowest: $(VENV)/.installed-uv
 	rm -rf $(LOWEST)
 	$(BIN)/uv venv --quiet --python 3.11 $(LOWEST)
 	$(BIN)/uv pip install --quiet --python $(LOWEST) --resolution lowest-direct --editable '.[dev]'
-	$(ONE_THREAD) $(LOWEST)/bin/pytest -q -n 2
+	$(ONE_THREAD) $(LOWEST)/bin/pytest -q -n 2 --dist worksteal
 
 dist: $(VENV)/.installed-uv
 	$(BIN)/uv build

@@ -27,8 +27,9 @@ def integrate(
     final = np.full(states.shape, np.nan)
     active = np.arange(states.shape[1])
     time = np.full(active.size, start)
-    step = np.full(active.size, (end - start) / 100)
     smallest = 16 * np.spacing(max(abs(start), abs(end)))
+    # A span so short that a hundredth of it rounds away is taken in one step.
+    step = np.full(active.size, (end - start) / (100 if abs(end - start) > 100 * smallest else 1))
     # A trial step may overflow; it is then rejected like any other that is too long.
     with np.errstate(all="ignore"):
         while active.size:

@@ -56,7 +56,8 @@ def tally(statuses: pd.Series) -> str:
 
 def finite(runs: pd.DataFrame) -> pd.DataFrame:
     """Blank the infinite objectives of runs without a solution, so that means pass over them."""
-    return runs.replace([np.inf, -np.inf], np.nan)
+    numbers = runs.select_dtypes("float")
+    return runs.assign(**numbers.where(np.isfinite(numbers)))
 
 
 def panels(rows: int, columns: int, size: tuple[float, float], **options: Any) -> tuple["Figure", Any]:

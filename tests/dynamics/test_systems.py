@@ -2,7 +2,7 @@ import pickle
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy.integrate import solve_ivp
 
@@ -45,6 +45,7 @@ def test_row_does_not_depend_on_its_batch_or_on_pickling(model):
 
 
 @given(st.floats(-2, 2), st.floats(-2, 2), st.booleans())
+@example(duration=5e-324, rate=0.0, vectorized=False)
 def test_ode_with_a_parameter_matches_its_closed_form(duration, rate, vectorized):
     model = systems.from_ode(forced, duration, parameters=1, vectorized=vectorized)
     expected = [[np.sin(duration), np.exp(-rate * duration)], [1 + np.sin(duration), 2]]

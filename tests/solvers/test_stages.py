@@ -26,8 +26,11 @@ TABLE = [
 ]
 
 
-@pytest.mark.parametrize("solver", ["clarabel", "newton"])
-@pytest.mark.parametrize(("n", "order", "positive", "exact", "negative"), TABLE)
+# Clarabel needs 20 seconds for the last row, a sixth of the whole suite.
+@pytest.mark.parametrize(
+    ("solver", "n", "order", "positive", "exact", "negative"),
+    [("newton", *row) for row in TABLE] + [("clarabel", *row) for row in TABLE[:-1]],
+)
 def test_stages_give_the_reference_values(lorenz, solver, n, order, positive, exact, negative):
     problem = snp.Problem(lorenz[:n], order)
     relaxed, mirrored = (snp.relax(problem, branch, solver) for branch in ("positive", "negative"))
