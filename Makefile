@@ -5,7 +5,7 @@ LOWEST := build/lowest
 STUDIES := objective_gap lorenz_density box_probability
 ONE_THREAD := OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 MKL_NUM_THREADS=1 VECLIB_MAXIMUM_THREADS=1
 
-.PHONY: help study test lowest dist clean
+.PHONY: help study test lint pytest lowest dist clean
 
 help:
 	@echo "make study   run the paper's three studies afresh, into build/results/"
@@ -21,11 +21,17 @@ study: $(VENV)/.installed
 		$(BIN)/snpcvx study studies/$$name.toml --output build/results/$$name; \
 	done
 
+# The checks use one core, so they run beside the tests.
 test: $(VENV)/.installed-dev
+	$(MAKE) --no-print-directory -j 2 lint pytest
+
+lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+pytest: $(VENV)/.installed-dev
 	$(ONE_THREAD) $(BIN)/pytest -q -n 2 --dist worksteal
 
 # pip cannot choose the lowest versions, and those versions have no wheels for recent Pythons.

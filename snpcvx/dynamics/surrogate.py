@@ -159,6 +159,20 @@ def piles(column: Vector) -> list[tuple[int, float]]:
     ]
 
 
+def _error(residuals: Matrix, weights: Vector) -> float:
+    """Return the mean size of the residuals in the worst output.
+
+    A large budget meets the rare run that leaves the cloud, which alone can exceed the allowance. If the fit is
+    good without the worst 2 % of the runs, it is judged without them; the intervals still see their residuals.
+    """
+    sizes = weights[:, None] * np.abs(residuals)
+    whole = float(sizes.sum(axis=0).max())
+    if whole <= TRUSTED_ERROR or len(sizes) < 200:
+        return whole
+    trimmed = float(np.sort(sizes, axis=0)[: -(len(sizes) // 50)].sum(axis=0).max())
+    return trimmed if trimmed < TRUSTED_ERROR / 3 else whole
+
+
 def _emphasis(outputs: Matrix, weights: Vector) -> Matrix:
     """Return the map under which errors are compared: it magnifies the cloud's thin directions, within reason."""
     variances, axes = np.linalg.eigh(outputs.T * weights @ outputs)
@@ -212,7 +226,7 @@ def choose_surrogate(
     if not fits:
         return None
     losses = [importance @ np.linalg.norm(expansion.residuals @ emphasis, axis=1) for expansion, _ in fits]
-    errors = [float((weights @ np.abs(expansion.residuals)).max()) for expansion, _ in fits]
+    errors = [_error(expansion.residuals, weights) for expansion, _ in fits]
     # Among fits that are exact to rounding, the first is the simplest and extrapolates best.
     ranking = np.argsort(np.maximum(losses, 1e-9), kind="stable")
     scores: dict[str, float] = {}

@@ -168,3 +168,9 @@ def test_saturated_outputs_stay_on_their_limit():
 def test_flags_and_constants_are_counted_where_no_surrogate_is_trusted():
     result = snp.propagate(lambda x: np.c_[np.sin(40 * x[:, 0]), x[:, 1] > 0, np.ones(len(x))], NORMALS, 32)
     assert result.probability(snp.Box([None, 1, None], [None] * 3)).value == 0.5
+
+
+def test_one_run_that_leaves_the_cloud_does_not_undo_the_surrogate():
+    result = snp.propagate(lambda x: lognormal(x) + 30 * (x[:, 0] > 2.66), NORMALS, 256)
+    assert result.surrogate is not None
+    assert result.probability(NEGATIVE).value == pytest.approx(LOGNORMAL_NEGATIVE, abs=2e-3)
