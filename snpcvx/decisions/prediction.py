@@ -93,6 +93,11 @@ def _is_gaussian(residuals: Matrix, generator: np.random.Generator) -> bool:
     return training.gaussian_p_value(len(residuals)) > 0.002
 
 
+def _smoothed(resampled: Matrix, gaussian: Matrix) -> Matrix:
+    """Blur resampled residuals with Gaussian draws of the same covariance, which keeps that covariance."""
+    return np.sqrt(15 / 16) * resampled + gaussian / 4
+
+
 def _is_linear(surrogate: Surrogate) -> bool:
     """Say whether an affine map predicts every state about as well as the best surrogate does."""
     affine = next(
@@ -137,7 +142,7 @@ def _through_linear(
     gaussian = not linear.noisy.any() or _is_gaussian(residuals[:, linear.noisy], generator)
     noise = normals @ root.T
     if not gaussian:
-        noise = np.sqrt(15 / 16) * residuals[generator.integers(len(residuals), size=len(points))] + noise / 4
+        noise = _smoothed(residuals[generator.integers(len(residuals), size=len(points))], noise)
     exact = None
     if gaussian and density.order == 0:
         parts = [
@@ -157,10 +162,7 @@ def _scatter(surrogate: Surrogate, points: Points, normals: Matrix, generator: n
     gaussian = normals @ gram_factor(residuals * np.sqrt(surrogate.weights[:, None]))
     if _is_gaussian(residuals, generator):
         return gaussian
-    return (
-        np.sqrt(15 / 16) * surrogate.scatter(points, generator.integers(2**20, size=len(normals)))
-        + gaussian / 4
-    )
+    return _smoothed(surrogate.scatter(points, generator.integers(2**20, size=len(normals))), gaussian)
 
 
 def predict(

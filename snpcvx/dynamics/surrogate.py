@@ -100,8 +100,8 @@ class Surrogate:
         tree = KDTree(self.features @ self._metric)
         return tree, np.maximum(tree.query(tree.data, 2)[0][:, 1], 1e-12)
 
-    def _nearby_errors(self, points: Points) -> np.ndarray:
-        """Return ``(3, n, outputs)`` errors that could be made at the points: those made at the nearest runs.
+    def _nearby_errors(self, points: Points) -> tuple[np.ndarray, np.ndarray]:
+        """Return the runs nearest to the points, and the ``(3, n, outputs)`` errors that theirs suggest there.
 
         A run's residual arose at the distance of its own neighbour. It grows beyond that distance and, if the
         surrogate passes through the runs, shrinks within it.
@@ -110,7 +110,9 @@ class Surrogate:
         distances, nearest = tree.query(self.locate(points), _NEIGHBOURS)
         ratio = distances[:, :1] / np.maximum(spacing[nearest], spacing[nearest].mean(axis=1, keepdims=True))
         factor = np.clip(ratio, np.sqrt(self.expansion.smoothing), 10.0)
-        return (factor[..., None] * self.expansion.residuals[nearest] * self.spread).transpose(1, 0, 2)
+        return nearest, (factor[..., None] * self.expansion.residuals[nearest] * self.spread).transpose(
+            1, 0, 2
+        )
 
     @property
     def deflation(self) -> float:
@@ -131,8 +133,8 @@ class Surrogate:
         ]
         if not limits:
             return predicted
-        nearest = self._tree[0].query(self.locate(points), _NEIGHBOURS)[1]
-        errors, result = np.abs(self._nearby_errors(points)).max(axis=0), predicted.copy()
+        nearest, nearby = self._nearby_errors(points)
+        errors, result = np.abs(nearby).max(axis=0), predicted.copy()
         for j, sign, limit in limits:
             beside = self.outputs[nearest, j] == limit
             within = sign * (limit - predicted[:, j]) <= 2 * errors[:, j] * beside.any(axis=1)
@@ -146,7 +148,7 @@ class Surrogate:
         margin = np.clip(region._margin(outputs), -1e300, 1e300)
         moved = [
             np.clip(region._margin(outputs + sign * error), -1e300, 1e300) - margin
-            for error in self._nearby_errors(points)
+            for error in self._nearby_errors(points)[1]
             for sign in (1, -1)
         ]
         return margin, np.abs(moved).max(axis=0)
