@@ -9,10 +9,13 @@ from snpcvx._version import __version__ as __version__
 if TYPE_CHECKING:
     from snpcvx import plots as plots
     from snpcvx import sklearn as sklearn
-    from snpcvx.decisions import *  # noqa: F403
+    from snpcvx import systems as systems
     from snpcvx.density import *  # noqa: F403
-    from snpcvx.dynamics import *  # noqa: F403
     from snpcvx.estimation import *  # noqa: F403
+    from snpcvx.filtering import *  # noqa: F403
+    from snpcvx.propagation import *  # noqa: F403
+    from snpcvx.risk import *  # noqa: F403
+    from snpcvx.simulation import *  # noqa: F403
     from snpcvx.solvers import *  # noqa: F403
     from snpcvx.study import run_study as run_study
     from snpcvx.tables import read_samples as read_samples
@@ -23,21 +26,23 @@ _EXPORTS = {
     "solvers": "ConvexProgram FitResult GlobalSolution Problem Solution Status "
     "exact_program fit refine relax relaxed_program solve_exact solve_global",
     "estimation": "Estimate Probability estimate",
-    "dynamics": "Propagation Runs analyse propagate simulate systems",
-    "decisions": "Filter KeepOut KeepOutSolution chance_constraint joint_chance_constraint solve_keep_out",
+    "simulation": "Runs simulate",
+    "propagation": "Propagation analyse propagate",
+    "filtering": "Filter",
+    "risk": "KeepOut KeepOutSolution chance_constraint joint_chance_constraint solve_keep_out",
     "tables": "read_samples",
     "study": "run_study",
 }
 _LAYER_OF = {name: layer for layer, names in _EXPORTS.items() for name in names.split()}
 
-__all__ = ["InputError", "SnpWarning", *_LAYER_OF]
+__all__ = ["InputError", "SnpWarning", "systems", *_LAYER_OF]
 
 
 def __getattr__(name: str) -> Any:
     if name in _LAYER_OF:
         globals()[name] = getattr(import_module(f"snpcvx.{_LAYER_OF[name]}"), name)
         return globals()[name]
-    if name in ("plots", "sklearn", "study"):
+    if name in ("systems", "plots", "sklearn", "dynamics", "decisions", *_EXPORTS):
         return import_module(f"snpcvx.{name}")
     raise AttributeError(f"module 'snpcvx' has no attribute {name!r}")
 

@@ -32,6 +32,7 @@ def completed(
     jobs: int = 1,
     executor: "Workers | None" = None,
     progress: str | None = None,
+    own_threads: bool = False,
 ) -> Generator[tuple[int, Result], None, None]:
     """Yield ``(index, function(tasks[index]))`` as the tasks finish, each run with one BLAS thread.
 
@@ -46,6 +47,8 @@ def completed(
         Used instead of local processes, and left open.
     progress : str, optional
         The label of a progress report on standard error.
+    own_threads : bool
+        Whether tasks that run in this process, one after another, keep all of its BLAS threads.
     """
     jobs = as_jobs(jobs)
     todo = list(tasks)
@@ -55,6 +58,8 @@ def completed(
         results = on_cluster(partial(_run, function), list(enumerate(todo)), executor, _MAX_PENDING)
     elif executor is not None:
         results = _on_executor(function, todo, cast(Executor, executor))
+    elif jobs == 1 and own_threads:
+        results = ((index, function(task)) for index, task in enumerate(todo))
     elif jobs == 1 or len(todo) < 2:
         results = (_run(function, index, task) for index, task in enumerate(todo))
     else:

@@ -21,7 +21,7 @@ import snpcvx as snp
 from snpcvx import _cluster
 from snpcvx._parallel import completed
 from snpcvx.cli import main
-from snpcvx.study.objective_gap import ObjectiveGap
+from snpcvx.study.kinds.objective_gap import ObjectiveGap
 
 HOST = "127.0.0.1"
 STUDY = """

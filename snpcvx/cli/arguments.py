@@ -52,9 +52,9 @@ def parse_values(text: str, option: str, example: str) -> list[tuple[str, float]
     return pairs
 
 
-def check_outputs(source: Path, outputs: dict[str, Path | None]) -> None:
+def check_outputs(input_file: Path, outputs: dict[str, Path | None]) -> None:
     """Refuse, before any work, outputs that cannot be written or would replace the input or each other."""
-    taken = {os.path.realpath(source): "the input file"}
+    taken = {os.path.realpath(input_file): "the input file"}
     for option, path in outputs.items():
         if path is None:
             continue

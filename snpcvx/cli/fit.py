@@ -128,7 +128,7 @@ def fit(
 
 
 def _analyse(inputs: Any, outputs: Any, weights: Any) -> tuple["Density", dict[str, Any]]:
-    from snpcvx.dynamics import analyse
+    from snpcvx.propagation import analyse
 
     result = analyse(inputs, outputs, weights)
     fields = ("method", "surrogate", "errors")

@@ -14,11 +14,11 @@ def printable(text: str) -> str:
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:
-    lines = [[_cell(value) for value in row] for row in (header, *rows)]
+    lines = [[_entry(value) for value in row] for row in (header, *rows)]
     widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
     for line in lines:
-        cells = [cell.rjust(width) for cell, width in zip(line, widths, strict=True)]
-        typer.echo("  ".join([line[0].ljust(widths[0]), *cells[1:]]))
+        entries = [entry.rjust(width) for entry, width in zip(line, widths, strict=True)]
+        typer.echo("  ".join([line[0].ljust(widths[0]), *entries[1:]]))
 
 
 def print_fields(fields: Mapping[str, str]) -> None:
@@ -45,7 +45,7 @@ def print_json(result: Mapping[str, Any]) -> None:
     typer.echo(json.dumps(_plain(result), allow_nan=False))
 
 
-def _cell(value: object) -> str:
+def _entry(value: object) -> str:
     return f"{value:.6g}" if isinstance(value, float) else printable(str(value))
 
 

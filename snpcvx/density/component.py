@@ -1,6 +1,5 @@
 """One component: a Gaussian times a sum of squared Hermite series."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -10,8 +9,8 @@ from numpy.typing import ArrayLike
 from snpcvx._arrays import Array, Mask, Matrix, Vector, as_count, as_finite, as_floats, frozen
 from snpcvx._errors import InputError
 from snpcvx._limits import check_dim, check_series
+from snpcvx.hermite.algebra import compress, integrate_out, lowered, rotate, substitute, times_linear
 from snpcvx.hermite.basis import evaluate
-from snpcvx.hermite.frames import compress, integrate_out, lowered, rotate, substitute, times_linear
 from snpcvx.hermite.indices import count, factorials, multi_indices, positions
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -206,14 +205,3 @@ def log_sum(logs: Array) -> Array:
     """Return ``log(sum(exp(logs)))`` over the first axis; several times faster than SciPy's general one."""
     top = logs.max(axis=0)
     return top + np.log(np.exp(np.maximum(logs - np.maximum(top, -np.finfo(float).max), -100)).sum(axis=0))
-
-
-def mixture_logpdf(weights: Vector, components: Sequence[Component], points: Matrix) -> Vector:
-    """Return a mixture's log-density, sparing each series where its component is lost beside an earlier one."""
-    if len(components) == 1:
-        return components[0].logpdf(points)
-    logs, top = np.empty((len(components), len(points))), np.full(len(points), -np.inf)
-    for k in np.argsort([component.order for component in components], kind="stable").tolist():
-        logs[k] = np.log(weights[k]) + components[k].logpdf(points, top - 40 - np.log(weights[k]))
-        np.maximum(top, logs[k], out=top)
-    return log_sum(logs)

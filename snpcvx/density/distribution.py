@@ -2,12 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import partial
 from typing import Any, Literal, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from snpcvx._arrays import (
     Array,
@@ -19,24 +18,21 @@ from snpcvx._arrays import (
     as_floats,
     as_generator,
     as_shares,
-    frozen,
-    row_blocks,
 )
 from snpcvx._errors import InputError
 from snpcvx._files import PathLike
 from snpcvx._limits import check_rows
-from snpcvx.density import probability as integrals
 from snpcvx.density.component import (
     Component,
     as_frame,
     as_series,
     has_full_row_rank,
     inverse_scale,
-    mixture_logpdf,
 )
+from snpcvx.density.integration import masses as integrals
 from snpcvx.density.levels import enclosing_levels
 from snpcvx.density.measurement import Measurement
-from snpcvx.density.moments import mean_and_root
+from snpcvx.density.mixture import Mixture
 from snpcvx.density.quantiles import draw, line_mass, lower_quantiles
 from snpcvx.density.regions import Region, check_region
 from snpcvx.density.samples import Names, as_boxes, as_names, as_points, by_name, dimension
@@ -66,8 +62,7 @@ class Density:
     0.5
     """
 
-    _weights: Vector
-    _components: tuple[Component, ...]
+    _mixture: Mixture
     names: Names = None
 
     @classmethod
@@ -84,9 +79,8 @@ class Density:
         `indices` is ``(M, d)``: the multi-index of each entry of `theta`, in any order.
         """
         dim, order, series = as_series(indices, theta)
-        return mix(
-            [1.0], [Component.normalised(*as_frame(mean, scale, dim), order, series)], as_names(names, dim)
-        )
+        component = Component.normalised(*as_frame(mean, scale, dim), order, series)
+        return cls(Mixture.of([1.0], [component]), as_names(names, dim))
 
     @classmethod
     def mixture(cls, densities: Sequence["Density"], weights: ArrayLike | None = None) -> "Density":
@@ -96,40 +90,32 @@ class Density:
         if len(names := {p.names for p in densities} - {None}) > 1:
             raise InputError("The densities name their dimensions differently. Rename or reorder them.")
         shares = as_shares(np.ones(len(densities)) if weights is None else weights, len(densities))
-        combined = np.concatenate([share * p._weights for share, p in zip(shares, densities, strict=True)])
-        return mix(
-            combined, [component for p in densities for component in p._components], next(iter(names), None)
-        )
+        return cls(Mixture.joined(shares, list(map(mixture_of, densities))), next(iter(names), None))
 
     @property
     def dim(self) -> int:
         """The number of dimensions."""
-        return self._components[0].dim
+        return self._mixture.dim
 
     @property
     def order(self) -> int:
         """The highest order among the components."""
-        return max(component.order for component in self._components)
+        return max(component.order for component in self._mixture.components)
 
     @property
     def n_components(self) -> int:
         """The number of components in the mixture."""
-        return len(self._components)
-
-    @cached_property
-    def _moments(self) -> tuple[Vector, Matrix]:
-        """The mean, and a lower triangular square root of the covariance."""
-        return mean_and_root(self._weights, self._components)
+        return len(self._mixture)
 
     @property
     def mean(self) -> Vector:
         """The mean of the density itself, which differs from its frame's."""
-        return self._moments[0]
+        return self._mixture.moments[0]
 
     @property
     def cov(self) -> Matrix:
         """The covariance of the density itself."""
-        return self._moments[1] @ self._moments[1].T
+        return self._mixture.moments[1] @ self._mixture.moments[1].T
 
     def moment(self, powers: ArrayLike | Mapping[Dimension, int]) -> float:
         """Return the raw moment ``E[prod x_j ** powers_j]``, for one power a dimension or a mapping to powers."""
@@ -145,15 +131,13 @@ class Density:
             raise InputError(
                 f"A moment of degree {degree} in {len(used)} dimensions is too large. Lower the powers."
             )
-        parts = self.marginal(list(used))._components
-        return float(self._weights @ [component.moment(list(used.values())) for component in parts])
+        marginal = mixture_of(self.marginal(list(used)))
+        return float(marginal.weights @ [part.moment(list(used.values())) for part in marginal.components])
 
     def logpdf(self, x: ArrayLike) -> Array:
         """Return the log-density: finite far out, ``-inf`` at infinity, and NaN at NaN."""
         points, shape = as_points(x, self.dim, self.names)
-        result = np.empty(len(points))
-        for block in row_blocks(len(points), 8 + self.n_components, 1 << 20):
-            result[block] = mixture_logpdf(self._weights, self._components, points[block])
+        result = self._mixture.logpdf(points)
         lost = np.flatnonzero(result == -np.inf)
         result[lost[np.isnan(points[lost]).any(axis=1)]] = np.nan
         return result.reshape(shape)[()]
@@ -168,9 +152,9 @@ class Density:
         result = np.full(len(upper), np.nan)
         known = ~np.isnan(np.hstack([lower, upper])).any(axis=1)
         if self.dim == 1:
-            result[known] = line_mass(self._weights, self._components, lower[known, 0], upper[known, 0])
+            result[known] = line_mass(self._mixture, lower[known, 0], upper[known, 0])
         else:
-            result[known] = integrals.box_masses(self._weights, self._components, lower[known], upper[known])
+            result[known] = integrals.box_masses(self._mixture, lower[known], upper[known])
         return result.reshape(shape)[()]
 
     @overload
@@ -185,7 +169,7 @@ class Density:
         Without it, an error above 5 % of the value gives an `SnpWarning`.
         """
         check_region(region, self.dim, self.names)
-        answer = integrals.probability(self._weights, self._components, region, warn=not return_error)
+        answer = integrals.probability(self._mixture, region, warn=not return_error)
         return answer if return_error else answer[0]
 
     @overload
@@ -199,7 +183,7 @@ class Density:
     ) -> Vector | tuple[Vector, Vector]:
         """Return the derivative of ``P(x + shift in region)`` at ``shift = 0``."""
         check_region(region, self.dim, self.names)
-        answer = integrals.gradient(self._weights, self._components, region, warn=not return_error)
+        answer = integrals.gradient(self._mixture, region, warn=not return_error)
         return answer if return_error else answer[0]
 
     def enclosing_level(self, mass: ArrayLike, *, return_error: bool = False) -> Any:
@@ -211,7 +195,7 @@ class Density:
         masses = as_floats(mass, "The masses")
         if not ((masses > 0) & (masses < 1)).all():
             raise InputError("An enclosed mass must lie strictly between 0 and 1.")
-        found = enclosing_levels(self._weights, self._components, self.logpdf, masses.ravel())
+        found = enclosing_levels(self._mixture, masses.ravel())
         levels, errors = (values.reshape(masses.shape)[()] for values in found)
         return (levels, errors) if return_error else levels
 
@@ -241,50 +225,37 @@ class Density:
             raise InputError("Every dimension is given, so none is left to have a density. Leave one free.")
         point = as_finite(list(values.values()), "The given values", (len(known),))
         names = self._names_of([axis for axis in range(self.dim) if axis not in known])
-        return _possible(self._reweighted([part.given(known, point) for part in self._components], names)[0])
+        return Density(_possible(self._mixture.reweighted(lambda part: part.given(known, point))[0]), names)
 
     def update(self, y: ArrayLike, matrix: ArrayLike, noise_cov: ArrayLike) -> "Density":
         """Return the exact posterior given ``y = matrix @ x + noise``, for Gaussian noise.
 
         `noise_cov` is a matrix, its diagonal, or one variance.
         """
-        return _possible(self._updated(y, matrix, noise_cov)[0])
+        return Density(_possible(self._updated(y, matrix, noise_cov)[0]), self.names)
 
     def log_evidence(self, y: ArrayLike, matrix: ArrayLike, noise_cov: ArrayLike) -> float:
         """Return the log-density of the measurement `y` of `update`, for likelihoods and gating."""
         return self._updated(y, matrix, noise_cov)[1]
 
-    def _updated(
-        self, y: ArrayLike, matrix: ArrayLike, noise_cov: ArrayLike
-    ) -> tuple["Density | None", float]:
-        measurement = Measurement.of(y, by_name(matrix, self.names), noise_cov, self.dim)
-        return self._reweighted([measurement.apply(part) for part in self._components], self.names)
-
-    def _reweighted(
-        self, parts: list[tuple[float, Component | None]], names: Names
-    ) -> tuple["Density | None", float]:
-        """Apply Bayes' rule to the weights, given each component's log evidence; return their total too."""
-        logs = np.log(self._weights) + [evidence for evidence, _ in parts]
-        if not np.isfinite(logs.max()):
-            return None, -np.inf
-        laws = [law or old for (_, law), old in zip(parts, self._components, strict=True)]
-        return mix(np.exp(logs - logs.max()), laws, names), float(special.logsumexp(logs))
+    def _updated(self, y: ArrayLike, matrix: ArrayLike, noise_cov: ArrayLike) -> tuple[Mixture | None, float]:
+        return self._mixture.reweighted(
+            Measurement.of(y, by_name(matrix, self.names), noise_cov, self.dim).apply
+        )
 
     def transform(
         self, matrix: ArrayLike, offset: ArrayLike | None = None, *, names: Sequence[str] | None = None
     ) -> "Density":
         """Return the density of ``matrix @ x + offset``, for a ``(k, d)`` matrix with independent rows."""
         linear = as_finite(by_name(matrix, self.names), "The matrix", (None, self.dim))
-        if not len(linear) or not has_full_row_rank(linear @ self._moments[1]):
+        if not len(linear) or not has_full_row_rank(linear @ self._mixture.moments[1]):
             raise InputError(
                 "The matrix has dependent rows, so the image has no density. Leave those rows out."
             )
         k = len(linear)
         shift = np.zeros(k) if offset is None else as_floats(offset, "The offset")
         shift = as_finite(np.full(k, shift) if shift.ndim == 0 else shift, "The offset", (k,))
-        return Density(
-            self._weights, tuple(c.image(linear, shift) for c in self._components), as_names(names, k)
-        )
+        return Density(self._mixture.mapped(lambda part: part.image(linear, shift)), as_names(names, k))
 
     def whitened(self) -> "Density":
         """Return the density of z, where ``x = m + L z``.
@@ -293,12 +264,10 @@ class Density:
         Cholesky factor of its covariance.
         """
         if self.n_components == 1:
-            parts = (replace(self._components[0], mean=np.zeros(self.dim), scale=np.eye(self.dim)),)
-            return Density(self._weights, parts, self.names)
-        inverse = inverse_scale(self._moments[1])
-        return Density(
-            self._weights, tuple(c.in_frame(self.mean, inverse) for c in self._components), self.names
-        )
+            standard = partial(replace, mean=np.zeros(self.dim), scale=np.eye(self.dim))
+            return Density(self._mixture.mapped(standard), self.names)
+        inverse = inverse_scale(self._mixture.moments[1])
+        return Density(self._mixture.mapped(lambda part: part.in_frame(self.mean, inverse)), self.names)
 
     def _require_one_dimension(self, method: str) -> None:
         if self.dim != 1:
@@ -306,15 +275,11 @@ class Density:
                 f"{method} needs a 1-D density, and this one is {self.dim}-D. Take a marginal first."
             )
 
-    @cached_property
-    def _mirrored(self) -> "Density":
-        return Density(self._weights, tuple(c.in_frame(np.zeros(1), -np.eye(1)) for c in self._components))
-
     def sf(self, x: ArrayLike) -> Array:
         """Return the mass above each point, with full relative accuracy in the upper tail."""
         self._require_one_dimension("sf")
         points, shape = as_points(x, 1, self.names)
-        return self._mirrored.cdf(-points).reshape(shape)[()]
+        return Density(self._mixture.mirrored).cdf(-points).reshape(shape)[()]
 
     def ppf(self, q: ArrayLike) -> Array:
         """Return the quantiles: the points with mass `q` below them."""
@@ -324,17 +289,17 @@ class Density:
             raise InputError("A quantile level must lie between 0 and 1: write 0.99 for 99 %.")
         result = np.select([levels == 0, levels == 1], [-np.inf, np.inf], np.nan)
         for sign, side, tail, rows in (
-            (1, self, levels, levels <= 0.5),
-            (-1, self._mirrored, 1 - levels, levels > 0.5),
+            (1, self._mixture, levels, levels <= 0.5),
+            (-1, self._mixture.mirrored, 1 - levels, levels > 0.5),
         ):
             if (rows := rows & (tail > 0)).any():
-                result[rows] = sign * lower_quantiles(side._weights, side._components, np.asarray(tail)[rows])
+                result[rows] = sign * lower_quantiles(side, np.asarray(tail)[rows])
         return result[()]
 
     def isf(self, q: ArrayLike) -> Array:
         """Return the points with mass `q` above them."""
         self._require_one_dimension("isf")
-        return -self._mirrored.ppf(q)
+        return -Density(self._mixture.mirrored).ppf(q)
 
     def interval(self, confidence: ArrayLike) -> tuple[Array, Array]:
         """Return the ends of the interval that holds a mass of `confidence`, with equal tails."""
@@ -348,11 +313,13 @@ class Density:
         """Return ``(size, d)`` independent, exact draws."""
         check_rows(size := as_count(size, "The number of draws"))
         generator = as_generator(rng)
-        source = generator.choice(self.n_components, size, p=self._weights / self._weights.sum())
+        owner = generator.choice(
+            self.n_components, size, p=self._mixture.weights / self._mixture.weights.sum()
+        )
         result = np.empty((size, self.dim))
-        for index in np.unique(source):
-            rows = np.flatnonzero(source == index)
-            result[rows] = draw(self._components[index], len(rows), generator)
+        for index in np.unique(owner):
+            rows = np.flatnonzero(owner == index)
+            result[rows] = draw(self._mixture.components[index], len(rows), generator)
         return result
 
     def to_scipy(self) -> Any:
@@ -360,18 +327,19 @@ class Density:
         from snpcvx.density.scipy_adapter import frozen_distribution
 
         self._require_one_dimension("to_scipy")
-        return frozen_distribution(self)
+        mean, spread = float(self.mean[0]), float(self._mixture.moments[1][0, 0])
+        return frozen_distribution(self.transform([[1.0]], -mean).transform([[1 / spread]]), mean, spread)
 
     def save(self, path: PathLike) -> None:
         """Write the density as versioned JSON, which `load` reads back exactly."""
-        write_model(path, self._weights, self._components, self.names)
+        write_model(path, self._mixture, self.names)
 
     def __repr__(self) -> str:
         named = f", names={self.names}" if self.names else ""
         return f"Density(dim={self.dim}, n_components={self.n_components}, order={self.order}{named})"
 
 
-def _possible(posterior: Density | None) -> Density:
+def _possible(posterior: Mixture | None) -> Mixture:
     if posterior is None:
         raise InputError(
             "The density is zero at the given values, so nothing follows from them. Check the units."
@@ -379,15 +347,11 @@ def _possible(posterior: Density | None) -> Density:
     return posterior
 
 
-def mix(weights: ArrayLike, components: Sequence[Component], names: Names = None) -> Density:
-    """Return the mixture of those components that have any weight."""
-    shares = np.asarray(weights, dtype=float)
-    shares = shares / shares.sum()
-    kept = np.flatnonzero(shares > 1e-300)
-    return Density(frozen(shares[kept]), tuple(components[index] for index in kept.tolist()), names)
+def mixture_of(density: Density) -> Mixture:
+    """Return the inside of a density, for the package's own use. ``Density(mixture, names)`` is the way back."""
+    return density._mixture  # noqa: SLF001
 
 
 def load(path: PathLike) -> Density:
     """Read a density written by `Density.save`."""
-    weights, components, names = read_model(path)
-    return Density(weights, tuple(components), names)
+    return Density(*read_model(path))

@@ -1,26 +1,25 @@
 """The value of a density whose contour encloses a given mass."""
 
-from collections.abc import Callable, Sequence
-
 import numpy as np
 from scipy import special
 
 from snpcvx._arrays import Matrix, Vector
-from snpcvx.density.component import Component
-from snpcvx.density.qmc import SCRAMBLES, sobol_points
+from snpcvx.density.integration.qmc import SCRAMBLES, sobol_points
+from snpcvx.density.mixture import Mixture
 from snpcvx.density.quantiles import line_mass
 
-LogPdf = Callable[[Matrix], Vector]
 
-
-def _on_a_line(weights: Vector, components: Sequence[Component], logpdf: LogPdf, masses: Vector) -> Vector:
+def _on_a_line(mixture: Mixture, masses: Vector) -> Vector:
     """Solve for each log level, with the mass between its crossings in closed form."""
     from scipy.optimize import brentq, elementwise
 
     def height(x: Vector, level: float = 0.0) -> Vector:
-        return np.maximum(logpdf(x.reshape(-1, 1)).reshape(x.shape), -1e300) - level
+        return np.maximum(mixture.logpdf(x.reshape(-1, 1)).reshape(x.shape), -1e300) - level
 
-    spans = [c.mean + c.scale[0] * np.linspace(-1, 1, 801) * (10 + 2 * np.sqrt(c.order)) for c in components]
+    spans = [
+        c.mean + c.scale[0] * np.linspace(-1, 1, 801) * (10 + 2 * np.sqrt(c.order))
+        for c in mixture.components
+    ]
     grid = np.unique(spans)
     # With the turning points on the grid, no crossing can hide between two of its points.
     slope = np.sign(np.diff(height(grid)))
@@ -38,18 +37,18 @@ def _on_a_line(weights: Vector, components: Sequence[Component], logpdf: LogPdf,
             return -mass
         ends = elementwise.find_root(lambda x: height(x, level), (grid[crossed], grid[crossed + 1])).x
         ends = np.where(np.isnan(ends), grid[crossed], ends)
-        return float(line_mass(weights, components, ends[::2], ends[1::2]).sum()) - mass
+        return float(line_mass(mixture, ends[::2], ends[1::2]).sum()) - mass
 
     return np.array(
         [brentq(excess, heights.max() - 200, heights.max(), args=(mass,), xtol=1e-12) for mass in masses]
     )
 
 
-def _draws(weights: Vector, components: Sequence[Component], scrambles: int) -> tuple[list[Matrix], Matrix]:
+def _draws(mixture: Mixture, scrambles: int) -> tuple[list[Matrix], Matrix]:
     """Return each component's points from a widened Gaussian, and a row of their masses for each scramble."""
-    normal = special.ndtri(sobol_points(components[0].dim, 13)[:scrambles])
+    normal = special.ndtri(sobol_points(mixture.dim, 13)[:scrambles])
     drawn, shares = [], []
-    for weight, component in zip(weights, components, strict=True):
+    for weight, component in mixture:
         n = 2 ** int(np.clip(14 + np.log2(weight), 7, 13))
         points, ratios = zip(*(component.importance_draws(each[:, :n].T) for each in normal), strict=True)
         drawn.append(np.vstack(points))
@@ -64,23 +63,21 @@ def _levels(heights: Vector, shares: Vector, masses: Vector) -> Vector:
     return np.exp(np.interp(masses, enclosed, heights[descending]))
 
 
-def rough_levels(weights: Vector, components: Sequence[Component], logpdf: LogPdf, masses: Vector) -> Vector:
+def rough_levels(mixture: Mixture, masses: Vector) -> Vector:
     """Return the levels from one scramble, which in a mixture of many components is enough to draw by."""
-    drawn, shares = _draws(weights, components, 1)
-    return _levels(logpdf(np.vstack(drawn)), shares[0], masses)
+    drawn, shares = _draws(mixture, 1)
+    return _levels(mixture.logpdf(np.vstack(drawn)), shares[0], masses)
 
 
-def enclosing_levels(
-    weights: Vector, components: Sequence[Component], logpdf: LogPdf, masses: Vector
-) -> tuple[Vector, Vector]:
+def enclosing_levels(mixture: Mixture, masses: Vector) -> tuple[Vector, Vector]:
     """Return the levels and their standard errors."""
-    first = components[0]
-    if len(components) == 1 and not first.series[1:].any():
-        peak = logpdf(first.mean[None])
+    first = mixture.components[0]
+    if len(mixture) == 1 and not first.series[1:].any():
+        peak = mixture.logpdf(first.mean[None])
         return np.exp(peak - special.gammaincinv(first.dim / 2, masses)), np.zeros(len(masses))
     if first.dim == 1:
-        return np.exp(_on_a_line(weights, components, logpdf, masses)), np.zeros(len(masses))
-    drawn, shares = _draws(weights, components, SCRAMBLES)
-    heights = np.hstack([logpdf(points).reshape(SCRAMBLES, -1) for points in drawn])
+        return np.exp(_on_a_line(mixture, masses)), np.zeros(len(masses))
+    drawn, shares = _draws(mixture, SCRAMBLES)
+    heights = np.hstack([mixture.logpdf(points).reshape(SCRAMBLES, -1) for points in drawn])
     levels = np.array([_levels(*scramble, masses) for scramble in zip(heights, shares, strict=True)])
     return levels.mean(axis=0), levels.std(axis=0, ddof=1) / np.sqrt(SCRAMBLES)

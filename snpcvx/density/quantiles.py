@@ -1,21 +1,22 @@
 """Inverting one-dimensional distribution functions: quantiles, and exact draws."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from scipy import special
 
 from snpcvx._arrays import Array, Indices, Matrix, Vector, row_blocks
 from snpcvx.density.component import Component
+from snpcvx.density.mixture import Mixture
 from snpcvx.hermite.basis import table
 from snpcvx.hermite.indices import split
 from snpcvx.hermite.integrals import REACH, interval_mass, line_density
 
 
-def line_mass(weights: Vector, components: Sequence[Component], lower: Vector, upper: Vector) -> Vector:
+def line_mass(mixture: Mixture, lower: Vector, upper: Vector) -> Vector:
     """Return the mass of a one-dimensional mixture on each interval."""
     total = np.zeros(len(lower))
-    for weight, component in zip(weights, components, strict=True):
+    for weight, component in mixture:
         mean, scale = component.mean[0], component.scale[0, 0]
         for block in row_blocks(len(lower), component.series.size, 1 << 16):
             with np.errstate(over="ignore", invalid="ignore"):
@@ -25,7 +26,7 @@ def line_mass(weights: Vector, components: Sequence[Component], lower: Vector, u
     return np.minimum(total, 1.0)
 
 
-def _invert(
+def invert_tail(
     tail: Callable[[Indices, Vector], tuple[Vector, Vector]],
     target: Vector,
     x: Vector,
@@ -56,17 +57,17 @@ def _invert(
     return result
 
 
-def lower_quantiles(weights: Vector, components: Sequence[Component], q: Vector) -> Vector:
+def lower_quantiles(mixture: Mixture, q: Vector) -> Vector:
     """Return the points with mass `q` below them, for ``0 < q <= 1/2``."""
-    means = np.array([component.mean[0] for component in components])
-    scales = np.abs([component.scale[0, 0] for component in components])
+    means = np.array([component.mean[0] for component in mixture.components])
+    scales = np.abs([component.scale[0, 0] for component in mixture.components])
 
     def tail(_: Indices, x: Vector) -> tuple[Vector, Vector]:
-        density = weights @ np.exp([component.logpdf(x[:, None]) for component in components])
-        return line_mass(weights, components, np.full(len(x), -np.inf), x), density
+        density = mixture.weights @ np.exp([component.logpdf(x[:, None]) for component in mixture.components])
+        return line_mass(mixture, np.full(len(x), -np.inf), x), density
 
-    start = weights @ means + weights @ scales * special.ndtri(q)
-    return _invert(tail, q, start, (means - REACH * scales).min(), (means + REACH * scales).max())
+    start = mixture.weights @ means + mixture.weights @ scales * special.ndtri(q)
+    return invert_tail(tail, q, start, (means - REACH * scales).min(), (means + REACH * scales).max())
 
 
 def _choose(masses: Matrix, uniform: Vector) -> Indices:
@@ -87,7 +88,7 @@ def _draw_line(series: Matrix, uniform: Vector) -> Vector:
 
     shift = 2 * np.sqrt(np.arange(1.0, len(series))) @ (mirrored[1:] * mirrored[:-1])
     reach = 10 + 2 * np.sqrt(len(series))
-    return sign * _invert(tail, target, shift + special.ndtri(target), -reach, reach)
+    return sign * invert_tail(tail, target, shift + special.ndtri(target), -reach, reach)
 
 
 def draw(component: Component, n: int, generator: np.random.Generator) -> Matrix:

@@ -1,4 +1,9 @@
-"""Regions of space: boxes, half-spaces, polytopes, balls, ellipsoids and their complements."""
+"""Regions of space: boxes, half-spaces, polytopes, balls, ellipsoids and their complements.
+
+The functions at the end are the package's own way in, which keeps the public classes small.
+"""
+
+# ruff: noqa: SLF001
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -241,6 +246,21 @@ class Ellipsoid(Round):
     def _margin(self, points: Matrix) -> Vector:
         matrix = self._to_unit_ball()
         return (1 - np.linalg.norm((points - self.center) @ matrix.T, axis=1)) / np.linalg.norm(matrix, 2)
+
+
+def signed_distance(region: Region, points: Matrix) -> Vector:
+    """Return each point's distance from the boundary, or a lower bound on it: positive inside, negative outside."""
+    return region._margin(points)
+
+
+def slabs_of(region: Slabs) -> tuple[Matrix, Vector, Vector]:
+    """Return the matrix and the limits in ``lower <= matrix @ x <= upper``."""
+    return region._slabs()
+
+
+def unit_ball_map(region: Round) -> Matrix:
+    """Return the matrix in ``|matrix @ (x - center)| <= 1``."""
+    return region._to_unit_ball()
 
 
 def check_region(region: Any, dim: int, names: Names = None) -> None:

@@ -11,8 +11,8 @@ from scipy import special
 
 from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector, row_blocks
 from snpcvx.density.component import LOG_2PI, Component
-from snpcvx.density.distribution import Density
-from snpcvx.density.quantiles import _invert
+from snpcvx.density.distribution import Density, mixture_of
+from snpcvx.density.quantiles import invert_tail
 from snpcvx.hermite.basis import table
 from snpcvx.hermite.indices import split
 from snpcvx.hermite.integrals import REACH, interval_mass, line_density
@@ -143,7 +143,7 @@ def _quantiles(groups: list[_Pairs], u: Vector, start: Vector | None) -> Vector:
         np.maximum.at(high, line.row, (line.mean if line.order else normal) + reach * line.scale)
         guess += np.bincount(line.row, line.share * normal, n)
     first = guess if start is None else np.clip(sign * start, low, high)
-    return sign * _invert(tail, special.ndtr(u), first, low, high)
+    return sign * invert_tail(tail, special.ndtr(u), first, low, high)
 
 
 def _map_block(groups: list[_Pairs], u: Matrix, start: Vector) -> Matrix:
@@ -169,7 +169,7 @@ class Rosenblatt:
         self._centre, self._spread = density.mean, np.sqrt(np.diag(density.cov))
         identity, origin = np.eye(density.dim), np.zeros(density.dim)
         shapes = defaultdict(list)
-        for weight, component in zip(density._weights, density._components, strict=True):
+        for weight, component in mixture_of(density):
             if weight:
                 part = component.in_frame(self._centre, identity / self._spread).image(identity, origin)
                 shapes[part.series.shape].append((weight, part))

@@ -166,6 +166,11 @@ def as_weights(weights: ArrayLike | None, rows: int) -> Vector:
     return values
 
 
+def effective_size(weights: Vector) -> float:
+    """Return Kish's number of equally weighted samples whose mean is as precise, for weights that sum to 1."""
+    return 1 / float(weights @ weights)
+
+
 def as_samples(samples: ArrayLike, weights: ArrayLike | None = None) -> Samples:
     """Check samples and their weights, and copy the rows that have any weight."""
     if shape := getattr(samples, "shape", None):

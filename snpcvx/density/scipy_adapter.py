@@ -1,15 +1,25 @@
 """A 1-D density as a SciPy distribution."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 from scipy import stats
 
 from snpcvx._arrays import Array, as_generator
 
-if TYPE_CHECKING:
-    from snpcvx.density.distribution import Density
+
+class Line(Protocol):
+    """What the adapter asks of a 1-D density."""
+
+    def pdf(self, x: Array, /) -> Array: ...
+    def logpdf(self, x: Array, /) -> Array: ...
+    def cdf(self, x: Array, /) -> Array: ...
+    def sf(self, x: Array, /) -> Array: ...
+    def ppf(self, q: Array, /) -> Array: ...
+    def isf(self, q: Array, /) -> Array: ...
+    def moment(self, powers: list[int], /) -> float: ...
+    def rvs(self, size: int, /, *, rng: np.random.Generator) -> Array: ...
 
 
 def _elementwise(method: Callable[[Array], Array], x: Array) -> Array:
@@ -19,7 +29,7 @@ def _elementwise(method: Callable[[Array], Array], x: Array) -> Array:
 class _Standardised(stats.rv_continuous):
     """A density with mean 0 and variance 1, which is the scale that SciPy's own quadratures expect."""
 
-    def __init__(self, density: "Density", **options: Any) -> None:
+    def __init__(self, density: Line, **options: Any) -> None:
         self._density = density
         super().__init__(**options)
 
@@ -57,7 +67,5 @@ class _Standardised(stats.rv_continuous):
         return self._density.rvs(int(np.prod(size)), rng=generator).reshape(size)
 
 
-def frozen_distribution(density: "Density") -> Any:
-    mean, spread = float(density.mean[0]), float(density._moments[1][0, 0])
-    standardised = density.transform([[1.0]], -mean).transform([[1 / spread]])
+def frozen_distribution(standardised: Line, mean: float, spread: float) -> Any:
     return _Standardised(standardised, name="snp")(loc=mean, scale=spread)

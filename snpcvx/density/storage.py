@@ -1,16 +1,16 @@
 """The model file: versioned JSON."""
 
 import json
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from snpcvx._arrays import Vector, as_count, as_finite
+from snpcvx._arrays import as_count, as_finite
 from snpcvx._errors import InputError
 from snpcvx._files import PathLike, read_bytes, write_text
 from snpcvx._limits import check_series
 from snpcvx.density.component import Component, as_frame
+from snpcvx.density.mixture import Mixture
 from snpcvx.density.samples import Names, as_names
 from snpcvx.hermite.indices import count
 
@@ -18,7 +18,7 @@ FORMAT = "snpcvx-density"
 VERSION = 1
 
 
-def write_model(path: PathLike, weights: Vector, components: Sequence[Component], names: Names) -> None:
+def write_model(path: PathLike, mixture: Mixture, names: Names) -> None:
     entries = [
         {
             "weight": float(weight),
@@ -27,9 +27,9 @@ def write_model(path: PathLike, weights: Vector, components: Sequence[Component]
             "order": component.order,
             "series": component.series.T.tolist(),
         }
-        for weight, component in zip(weights, components, strict=True)
+        for weight, component in mixture
     ]
-    document = {"format": FORMAT, "version": VERSION, "dim": components[0].dim, "names": names}
+    document = {"format": FORMAT, "version": VERSION, "dim": mixture.dim, "names": names}
     write_text(path, json.dumps(document | {"components": entries}, allow_nan=False) + "\n")
 
 
@@ -49,7 +49,7 @@ def _component(entry: Any, dim: int) -> Component:
     return Component(mean, scale, order, series)
 
 
-def _contents(document: dict[str, Any]) -> tuple[Vector, list[Component], Names]:
+def _contents(document: dict[str, Any]) -> tuple[Mixture, Names]:
     dim = as_count(_field(document, "dim"), "The dimension", 1)
     entries, names = _field(document, "components"), document.get("names")
     if not isinstance(entries, list) or not entries:
@@ -59,10 +59,10 @@ def _contents(document: dict[str, Any]) -> tuple[Vector, list[Component], Names]
     weights = as_finite([_field(entry, "weight") for entry in entries], "The weights", (len(entries),))
     if not 0 < weights.min() <= weights.max() <= 2 or abs(weights.sum() - 1) > 1e-6:
         raise InputError("The weights must be positive and sum to 1.")
-    return weights, [_component(entry, dim) for entry in entries], as_names(names, dim)
+    return Mixture(weights, tuple(_component(entry, dim) for entry in entries)), as_names(names, dim)
 
 
-def read_model(path: PathLike) -> tuple[Vector, list[Component], Names]:
+def read_model(path: PathLike) -> tuple[Mixture, Names]:
     content = read_bytes(path)
     foreign = (
         f"'{path}' is not an snpcvx model file. Give a file written by Density.save or 'snpcvx fit --output'."

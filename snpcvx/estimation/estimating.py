@@ -14,18 +14,31 @@ from snpcvx._limits import check_series
 from snpcvx._threads import blas_threads
 from snpcvx.density import Density, Region
 from snpcvx.density.component import Component, log_sum
-from snpcvx.density.distribution import mix
-from snpcvx.density.samples import Samples, as_samples, sample_frame
+from snpcvx.density.mixture import Mixture
+from snpcvx.density.samples import Samples, as_samples, effective_size, sample_frame
 from snpcvx.estimation.blending import blend
+from snpcvx.estimation.folds import Folds, prepare, repeat_counts
 from snpcvx.estimation.intervals import Probability, counted_interval
 from snpcvx.estimation.selection import Candidate, Search, guarded
-from snpcvx.estimation.training import Training, prepare, repeat_counts
 
 if TYPE_CHECKING:
     import pandas as pd
 
 Number = TypeVar("Number", int, float)
 MAX_COMPONENTS = 256
+
+_NEGLIGIBLE_GAIN = 0.002
+"""The nats that a blend gains on the folds by having been chosen on them; a smaller gain is no evidence."""
+_CLEAR_LEAD = 3.0
+"""A lead of this many standard errors over the Gaussian needs no support from the moments."""
+_SOME_LEAD = 1.3
+"""A lead that chance gives one time in ten. With it, the moments need object only at the usual level."""
+_USUAL_LEVEL, _STRICT_LEVEL = 0.05, 0.005
+"""The p-values at which the moments object. Higher ones catch fainter shapes, and fit more noise."""
+_SMALLER_BY = 2
+"""Polynomials do the work of several Gaussians, so they are also tried this many sizes below the best mixture."""
+_SINGLE_SERIES_BELOW = 5
+"""If the best mixture is among this many smallest sizes, one series alone may still follow the samples."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -94,13 +107,15 @@ def _choices(given: Any, what: str, convert: Callable[[Any], Number]) -> list[Nu
     return sorted({convert(value) for value in (given if np.ndim(given) else [given])})
 
 
-def _passes_for_gaussian(training: Training, gain: Vector, weights: Vector) -> bool:
+def _passes_for_gaussian(folds: Folds, gain: Vector, weights: Vector) -> bool:
     """Accept unless the blend clearly wins or a smooth test objects; cross-validation alone has little power."""
     mean_gain = weights @ gain
-    lead = (mean_gain - 0.002) / (np.linalg.norm(weights * (gain - mean_gain)) + 1e-12)
-    shares = training.weights[-1] / training.size
-    p_value = training.gaussian_p_value(1 / float(shares @ shares))
-    return bool(mean_gain <= 0 or (lead < 3 and p_value > (0.05 if lead > 1.3 else 0.005)))
+    lead = (mean_gain - _NEGLIGIBLE_GAIN) / (np.linalg.norm(weights * (gain - mean_gain)) + 1e-12)
+    if mean_gain <= 0 or lead >= _CLEAR_LEAD:
+        return bool(mean_gain <= 0)
+    shares = folds.weights[-1] / folds.size
+    p_value = folds.gaussian_p_value(effective_size(shares))
+    return p_value > (_USUAL_LEVEL if lead > _SOME_LEAD else _STRICT_LEVEL)
 
 
 def _search(
@@ -110,9 +125,8 @@ def _search(
     ladder = search.climb_sizes(sizes)
     best = int(np.argmax([candidate.score for candidate in ladder]))
     if orders != [0]:
-        # Polynomials do the work of several Gaussians, so the best size with them is no larger.
-        places = range(len(ladder)) if sizes else {best, max(best - 2, 0)} | ({0} if best < 5 else set())
-        for place in sorted(places):
+        promising = {best, max(best - _SMALLER_BY, 0)} | ({0} if best < _SINGLE_SERIES_BELOW else set())
+        for place in range(len(ladder)) if sizes else sorted(promising):
             search.climb_series(ladder[place].components, orders and [k for k in orders if k], penalties)
     if sizes is None and (orders is None or 0 in orders):
         search.halo(ladder[best].components)
@@ -159,8 +173,8 @@ def estimate(
 
     # The matrices are small, and threads would only wait for each other.
     with blas_threads(1):
-        training = prepare(data, as_generator(rng))
-        search = Search(training)
+        folds = prepare(data, as_generator(rng))
+        search = Search(folds)
         gaussian = search.climb_sizes([1])[0]
         allowed = [
             each
@@ -175,14 +189,14 @@ def estimate(
         chosen = {each: share for each, share in zip(allowed, shares, strict=True) if share}
         held_out = log_sum(np.array([each.held_out + np.log(share) for each, share in chosen.items()]))
         may_be_gaussian = any((each.components, each.order) == (1, 0) for each in allowed)
-        if may_be_gaussian and _passes_for_gaussian(training, held_out - gaussian.held_out, search.weights):
+        if may_be_gaussian and _passes_for_gaussian(folds, held_out - gaussian.held_out, search.weights):
             chosen, held_out = {search.tried[1, 0, 0.0, 1.0]: 1.0}, gaussian.held_out
-            density = mix([1.0], [Component.gaussian(*sample_frame(data))], data.names)
+            density = Density(Mixture.of([1.0], [Component.gaussian(*sample_frame(data))]), data.names)
         else:
-            blended = Density.mixture([each.refit() for each in chosen], list(chosen.values()))
-            density = training.in_user_frame(guarded(blended, training), data.names)
+            blended = Mixture.joined(list(chosen.values()), [each.refit() for each in chosen])
+            density = folds.in_user_frame(guarded(blended, folds), data.names)
 
-    log_volume = float(np.log(np.diag(training.scale)).sum())
+    log_volume = float(np.log(np.diag(folds.scale)).sum())
     best = max(allowed, key=lambda each: each.score)
     rows = tuple(
         {

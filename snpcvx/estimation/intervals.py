@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from snpcvx._arrays import Mask, Vector
+from snpcvx.density.samples import effective_size
 
 
 @dataclass(frozen=True)
@@ -52,8 +53,6 @@ def counted_interval(
     variance = float(np.square(weights * (inside - share)).sum())
     # The size of the unweighted sample that would have this variance.
     trials = (
-        share * (1 - share) / variance
-        if variance > 1e-290 and not inside.all()
-        else 1 / float(weights @ weights)
+        share * (1 - share) / variance if variance > 1e-290 and not inside.all() else effective_size(weights)
     )
     return binomial_interval(share * trials, trials, level)

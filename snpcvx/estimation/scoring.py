@@ -6,7 +6,7 @@ import numpy as np
 
 from snpcvx._arrays import Matrix, Vector
 from snpcvx._errors import InputError, SnpWarning
-from snpcvx.estimation.training import FOLDS
+from snpcvx.estimation.folds import FOLDS
 from snpcvx.solvers import fit
 
 # Above this, one fold gives a score that is precise enough.

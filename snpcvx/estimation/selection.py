@@ -7,17 +7,27 @@ import numpy as np
 
 from snpcvx._arrays import Vector
 from snpcvx.density.component import LOG_2PI, Component, log_sum
-from snpcvx.density.distribution import Density, mix
-from snpcvx.estimation.frames import Frames, grow, log_joint, monomials
-from snpcvx.estimation.series import SeriesFitter
-from snpcvx.estimation.training import Training
+from snpcvx.density.mixture import Mixture
+from snpcvx.estimation.folds import Folds
+from snpcvx.estimation.gaussian_mixture import GaussianMixtures, grow, log_joint, monomials
+from snpcvx.estimation.snp_mixture import SnpMixtureFitter
 from snpcvx.hermite.indices import count
 
 SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 ORDERS = (2, 3, 4, 6, 8, 10)
 PENALTIES = (0.3, 1.5, 8.0, 40.0)
 _MOST_COEFFICIENTS = 300
+"""A component's solve grows with the cube of this."""
+_COEFFICIENTS_A_SAMPLE = 3
+"""The penalty keeps a series with more coefficients than samples in check, but beyond this ratio it gains nothing."""
+_SAMPLES_A_CLUSTER = 1.25
+"""The fewest samples for each of d + 1 that a cluster may have on average: a fold must leave d + 1."""
+_COST_OF_A_CLUSTER, _LEAST_GAIN = 2e-4, 1e-3
+"""The nats that one more cluster, and one step in order or penalty, must gain for the search to go on."""
+_PATIENCE, _ALWAYS_TRIED = 2, 6
+"""The search stops after so many sizes without gain, but not before this size: symmetric modes hide from few."""
 _HALO = 2.5
+"""How much wider the copy is that gives every cluster heavier tails."""
 # Broad Gaussians against strays: their widths in deviations, and their weights times the number of samples.
 # The far ones have so little weight that they leave the moments alone.
 _GUARDS = {2.5: 0.3, 12.0: 1e-3, 100.0: 1e-8}
@@ -33,52 +43,52 @@ class Candidate:
     width: float
     held_out: Vector
     score: float
-    refit: Callable[[], Density]
+    refit: Callable[[], Mixture]
 
 
-def guarded(density: Density, training: Training) -> Density:
+def guarded(mixture: Mixture, folds: Folds) -> Mixture:
     """Add the broad Gaussians that keep a stray sample's log-density moderate."""
-    guard, share = _guard(training)
-    return Density.mixture([density, guard], [1 - share, share])
+    guard, share = _guard(folds)
+    return Mixture.joined([1 - share, share], [mixture, guard])
 
 
-def _guard(training: Training) -> tuple[Density, float]:
-    centre = training.weights[-1] @ training.points / training.size
-    parts = [Component.gaussian(centre, width * np.eye(training.dim)) for width in _GUARDS]
-    return mix(list(_GUARDS.values()), parts), sum(_GUARDS.values()) / (training.size + 1)
+def _guard(folds: Folds) -> tuple[Mixture, float]:
+    centre = folds.weights[-1] @ folds.points / folds.size
+    parts = [Component.gaussian(centre, width * np.eye(folds.dim)) for width in _GUARDS]
+    return Mixture.of(list(_GUARDS.values()), parts), sum(_GUARDS.values()) / (folds.size + 1)
 
 
 class Search:
     """Scores candidates on the held-out folds and remembers them all."""
 
-    def __init__(self, training: Training) -> None:
-        self.training = training
-        rows = np.concatenate(training.held_out)
-        self.weights = training.weights[-1, rows] / training.weights[-1, rows].sum()
-        guard, self._guard_share = _guard(training)
+    def __init__(self, folds: Folds) -> None:
+        self.folds = folds
+        rows = np.concatenate(folds.held_out)
+        self.weights = folds.weights[-1, rows] / folds.weights[-1, rows].sum()
+        guard, self._guard_share = _guard(folds)
         # A point far beyond even the widest guard would swamp the comparison with its rounding errors.
-        self._strays = np.maximum(guard.logpdf(training.points[rows]), -1e3) + np.log(self._guard_share)
-        self._terms = [monomials(training.points[fold]) for fold in training.held_out]
-        self._frames: dict[int, Frames] = {}
-        self._fitters: dict[int, SeriesFitter] = {}
+        self._strays = np.maximum(guard.logpdf(folds.points[rows]), -1e3) + np.log(self._guard_share)
+        self._terms = [monomials(folds.points[fold]) for fold in folds.held_out]
+        self._clusters: dict[int, GaussianMixtures] = {}
+        self._fitters: dict[int, SnpMixtureFitter] = {}
         self.tried: dict[tuple[int, int, float, float], Candidate] = {}
 
     def _record(
-        self, key: tuple[int, int, float, float], folds: list[Vector], refit: Callable[[], Density]
+        self, key: tuple[int, int, float, float], by_fold: list[Vector], refit: Callable[[], Mixture]
     ) -> Candidate:
-        held_out = np.logaddexp(np.concatenate(folds) + np.log1p(-self._guard_share), self._strays)
+        held_out = np.logaddexp(np.concatenate(by_fold) + np.log1p(-self._guard_share), self._strays)
         self.tried[key] = Candidate(*key, held_out, float(self.weights @ held_out), refit)
         return self.tried[key]
 
     def gaussians(self, size: int, width: float = 1.0) -> Candidate:
-        frames = replace(self._frames[size], covariances=self._frames[size].covariances * width**2)
-        coefficients = log_joint(frames, predictive=True)
-        constant = self.training.dim * LOG_2PI / 2
-        folds = [
+        clusters = replace(self._clusters[size], covariances=self._clusters[size].covariances * width**2)
+        coefficients = log_joint(clusters, predictive=True)
+        constant = self.folds.dim * LOG_2PI / 2
+        by_fold = [
             log_sum(fit @ terms) - constant for fit, terms in zip(coefficients, self._terms, strict=False)
         ]
         return self._record(
-            (size, 0, 0.0, width), folds, lambda: mix(frames.weights[-1], frames.components(-1))
+            (size, 0, 0.0, width), by_fold, lambda: Mixture.of(clusters.weights[-1], clusters.components(-1))
         )
 
     def halo(self, size: int) -> Candidate:
@@ -88,28 +98,32 @@ class Search:
     def series(self, size: int, order: int, penalty: float) -> Candidate:
         if (key := (size, order, penalty, 1.0)) in self.tried:
             return self.tried[key]
-        training, frames = self.training, self._frames[size]
+        folds, clusters = self.folds, self._clusters[size]
         if size not in self._fitters:
-            self._fitters[size] = SeriesFitter(training, frames, list(range(len(training.held_out))))
+            self._fitters[size] = SnpMixtureFitter(folds, clusters, list(range(len(folds.held_out))))
         scored = self._fitters[size].fit(order, penalty, sweeps=1).log_density
-        folds = [values[rows] for values, rows in zip(scored, training.held_out, strict=True)]
+        by_fold = [values[rows] for values, rows in zip(scored, folds.held_out, strict=True)]
         sweeps = 2 if size > 1 else 1
         return self._record(
-            key, folds, lambda: SeriesFitter(training, frames, [-1]).fit(order, penalty, sweeps).density(0)
+            key,
+            by_fold,
+            lambda: SnpMixtureFitter(folds, clusters, [-1]).fit(order, penalty, sweeps).mixture(0),
         )
 
     def climb_sizes(self, sizes: Sequence[int] | None) -> list[Candidate]:
         """Score Gaussian mixtures of the given sizes, or of growing sizes until they stop gaining."""
-        most = max(0.8 * self.training.size / (self.training.dim + 1), 1)
+        most = max(self.folds.size / (_SAMPLES_A_CLUSTER * (self.folds.dim + 1)), 1)
         ladder = sizes or [size for size in SIZES if size <= most]
         found: list[Candidate] = []
-        for size, frames in zip(ladder, grow(self.training, ladder), strict=True):
-            self._frames[size] = frames
+        for size, clusters in zip(ladder, grow(self.folds, ladder), strict=True):
+            self._clusters[size] = clusters
             found.append(self.gaussians(size))
             since_best = (
-                len(found) - 1 - int(np.argmax([each.score - 2e-4 * each.components for each in found]))
+                len(found)
+                - 1
+                - int(np.argmax([each.score - _COST_OF_A_CLUSTER * each.components for each in found]))
             )
-            if not sizes and since_best >= 2 and size >= 6:
+            if not sizes and since_best >= _PATIENCE and size >= _ALWAYS_TRIED:
                 break
         return found
 
@@ -117,8 +131,10 @@ class Search:
         self, size: int, orders: Sequence[int] | None, penalties: Sequence[float] | None
     ) -> None:
         """Try every given order and penalty; where none are given, step along the defaults while that gains."""
-        dim, each = self.training.dim, self.training.size / size
-        affordable = [k for k in ORDERS if count(dim, k) <= min(_MOST_COEFFICIENTS, 3 * each)]
+        dim, each = self.folds.dim, self.folds.size / size
+        affordable = [
+            k for k in ORDERS if count(dim, k) <= min(_MOST_COEFFICIENTS, _COEFFICIENTS_A_SAMPLE * each)
+        ]
         if orders is None and not affordable:
             return
         axes = (orders or affordable, penalties or PENALTIES)
@@ -137,7 +153,7 @@ class Search:
                     moved = False
                     while 0 <= at[axis] + step < len(axes[axis]):
                         trial = [place + step * (k == axis) for k, place in enumerate(at)]
-                        if (value := score(trial)) < best + 1e-3:
+                        if (value := score(trial)) < best + _LEAST_GAIN:
                             break
                         at, best, moved = trial, value, True
                     if moved:

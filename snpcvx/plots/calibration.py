@@ -8,7 +8,7 @@ from scipy import special
 from snpcvx._arrays import Vector
 from snpcvx._errors import InputError
 from snpcvx.density import Density
-from snpcvx.density.samples import shown_names
+from snpcvx.density.samples import effective_size, shown_names
 from snpcvx.plots.densities import DENSITY_COLOUR, SAMPLE_COLOUR, new_axes, weighted_points
 
 _MASSES = np.linspace(0.01, 0.99, 99)
@@ -45,7 +45,7 @@ def plot_calibration(
     ax = ax or new_axes()
     stated = np.r_[0, _MASSES, 1]
     # Kolmogorov's limit, with Stephens' correction for few samples.
-    root = 1 / np.linalg.norm(shares)
+    root = np.sqrt(effective_size(shares))
     reach = special.kolmogi(0.05) / (root + 0.12 + 0.11 / root)
     band = ax.fill_between(stated, stated - reach, stated + reach, color=SAMPLE_COLOUR, alpha=0.25, lw=0)
     ax.axline((0, 0), (1, 1), color=SAMPLE_COLOUR, linewidth=0.8)

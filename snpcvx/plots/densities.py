@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from snpcvx._arrays import Matrix, Vector, as_finite, as_fraction
 from snpcvx._errors import InputError
 from snpcvx.density import Ball, Box, Density, Ellipsoid, Region
-from snpcvx.density.regions import Complement
+from snpcvx.density.regions import Complement, signed_distance
 from snpcvx.density.samples import as_points, as_samples, shown_names
 from snpcvx.plots.landmarks import bulk, contour_levels
 
@@ -161,7 +161,7 @@ def _view(density: Density, points: Matrix, region: Region | None = None) -> Mat
     if len(points):
         marks.extend(np.quantile(points, [0.001, 0.999], axis=0))
     marks.extend(np.where(np.isfinite(end), end, density.mean) for end in _extent(region, density.dim).T)
-    # A far outlier or corner must not squeeze the density into one cell of the grid.
+    # A far outlier or corner must not squeeze the density into one step of the grid.
     bounded = np.clip(marks, density.mean - 12 * spread, density.mean + 12 * spread)
     low, high = bounded.min(axis=0), bounded.max(axis=0)
     return np.column_stack([low - 0.04 * (high - low), high + 0.04 * (high - low)])
@@ -202,7 +202,7 @@ def _shade(ax: Axes, region: Region, view: Matrix) -> None:
     ends = np.clip(_extent(region, 2), view[:, :1], view[:, 1:])
     x, y, grid = _mesh(view, np.linspace(ends[:, 0], ends[:, 1], 41).T)
     # Unlike a yes or no, the signed distance places the boundary between grid points.
-    margin = np.nan_to_num(region._margin(grid), posinf=1, neginf=-1).reshape(x.shape)
+    margin = np.nan_to_num(signed_distance(region, grid), posinf=1, neginf=-1).reshape(x.shape)
     if margin.max() > 0:
         ax.contourf(x, y, margin, [0, 2 * margin.max()], colors=_REGION_COLOUR, alpha=0.2)
         if margin.min() < 0:

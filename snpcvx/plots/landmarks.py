@@ -6,6 +6,7 @@ import numpy as np
 
 from snpcvx._arrays import Vector
 from snpcvx.density import Density
+from snpcvx.density.distribution import mixture_of
 from snpcvx.density.levels import rough_levels
 
 # Up to this many components, the precise methods are quick enough.
@@ -20,8 +21,8 @@ def bulk(density: Density, tail: float) -> Vector:
     # By Chebyshev's inequality, the first one holds both ends.
     reach = np.arcsinh(tail**-0.5)
     grid = density.mean + np.sqrt(density.cov[0]) * np.sinh(np.linspace(-reach, reach, 129))
-    cells = np.searchsorted(density.cdf(grid), [tail, 1 - tail]).clip(1, len(grid) - 1)
-    lower, upper = fine = np.linspace(grid[cells - 1], grid[cells], 65).T
+    steps = np.searchsorted(density.cdf(grid), [tail, 1 - tail]).clip(1, len(grid) - 1)
+    lower, upper = fine = np.linspace(grid[steps - 1], grid[steps], 65).T
     below = density.cdf(fine.ravel()).reshape(fine.shape)
     low = lower[below[0] <= tail].max(initial=lower[0])
     return np.array([low, upper[below[1] >= 1 - tail].min(initial=upper[-1])])
@@ -31,4 +32,4 @@ def contour_levels(density: Density, masses: Sequence[float]) -> Vector:
     """Return the value of the pdf whose contour encloses each mass."""
     if density.n_components <= _FEW:
         return density.enclosing_level(masses)
-    return rough_levels(density._weights, density._components, density.logpdf, np.array(masses))
+    return rough_levels(mixture_of(density), np.array(masses))

@@ -1,4 +1,4 @@
-"""The convex stages: the paper's relaxation, and the exact form on a sign cell."""
+"""The convex stages: the paper's relaxation, and the exact form on a sign pattern."""
 
 import time
 
@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from snpcvx._arrays import Vector, as_finite, as_floats
 from snpcvx._errors import InputError, check_choice
 from snpcvx.solvers import conic, newton
-from snpcvx.solvers.cell import Outcome, SignCell, degree_ridge
 from snpcvx.solvers.conic import Constraints, ConvexProgram
-from snpcvx.solvers.problem import Problem, check_problem
+from snpcvx.solvers.problem import Problem, whitened_of
+from snpcvx.solvers.signed import Outcome, SignedProblem, degree_ridge
 from snpcvx.solvers.solution import Solution, Status
+from snpcvx.solvers.whitened import Whitened
 
 BRANCHES = {"positive": 1.0, "negative": -1.0}
 SOLVERS = ("auto", "clarabel", "newton")
@@ -19,37 +20,37 @@ AUTO_SAMPLES = 1_000
 AUTO_ENTRIES = 100_000
 
 
-def _relaxed_cell(problem: Problem, branch: str) -> SignCell:
-    check_problem(problem)
+def _relaxed(problem: Problem, branch: str) -> SignedProblem:
+    whitened = whitened_of(problem)
     check_choice("branch", branch, BRANCHES)
-    return SignCell(
-        problem._design, problem.weights, BRANCHES[branch], np.ones(problem._design.size), pinned=True
+    return SignedProblem(
+        whitened.design, whitened.weights, BRANCHES[branch], np.ones(whitened.design.size), pinned=True
     )
 
 
-def _signs(problem: Problem, signs: ArrayLike | None) -> Vector | float:
+def _signs(whitened: Whitened, signs: ArrayLike | None) -> Vector | float:
     if signs is None:
         return 1.0
-    data, given = problem._samples, as_floats(signs, "The signs")
+    data, given = whitened.samples, as_floats(signs, "The signs")
     if given.shape == (data.given_rows,):
         given = given[data.rows]
-    if given.shape != problem.weights.shape or not np.all(np.abs(given) == 1):
+    if given.shape != whitened.weights.shape or not np.all(np.abs(given) == 1):
         raise InputError(f"The signs must be {data.given_rows:,} values, one a sample, each +1 or -1.")
     return given
 
 
-def _exact_cell(problem: Problem, signs: ArrayLike | None, penalty: float) -> SignCell:
-    check_problem(problem)
+def _exact(problem: Problem, signs: ArrayLike | None, penalty: float) -> SignedProblem:
+    whitened = whitened_of(problem)
     if (strength := float(as_finite(penalty, "The penalty", ()))) < 0:
         raise InputError(f"The penalty must be 0 or more, not {penalty!r}.")
-    return SignCell(
-        problem._design, problem.weights, _signs(problem, signs), degree_ridge(problem._design, strength)
+    return SignedProblem(
+        whitened.design, whitened.weights, _signs(whitened, signs), degree_ridge(whitened.design, strength)
     )
 
 
 def _solve(
     problem: Problem,
-    cell: SignCell,
+    signed: SignedProblem,
     solver: str,
     stage: str,
     branch: str,
@@ -67,18 +68,18 @@ def _solve(
         solver = "clarabel" if small or not automatic else "newton"
     if not len(problem.q):
         # Only the constant is left, so there is nothing to solve for.
-        signs = np.unique(cell.signs)
-        possible = len(signs) == 1 and (signs[0] > 0 or not cell.pinned)
+        signs = np.unique(signed.signs)
+        possible = len(signs) == 1 and (signs[0] > 0 or not signed.pinned)
         outcome = Outcome(signs, Status.optimal, 0) if possible else Outcome(None, Status.infeasible, 0)
     elif solver == "clarabel":
-        outcome = conic.solve(cell, problem.q, constraints)
+        outcome = conic.solve(signed, problem.q, constraints)
         if automatic and outcome.status in (Status.failed, Status.inaccurate):
-            solver, outcome = "newton", newton.minimise(cell)
+            solver, outcome = "newton", newton.minimise(signed)
     else:
-        outcome = newton.minimise(cell)
-    return problem._solution(
+        outcome = newton.minimise(signed)
+    return whitened_of(problem).solution(
         outcome,
-        cell.gradient_norm(outcome.coefficients),
+        signed.gradient_norm(outcome.coefficients),
         stage=stage,
         branch=branch,
         solver=solver,
@@ -88,12 +89,12 @@ def _solve(
 
 def relaxed_program(problem: Problem, branch: str = "positive") -> ConvexProgram:
     """Return the cvxpy problem that `relax` solves."""
-    return conic.state(_relaxed_cell(problem, branch), problem.q)
+    return conic.state(_relaxed(problem, branch), problem.q)
 
 
 def exact_program(problem: Problem, signs: ArrayLike | None = None, *, penalty: float = 0.0) -> ConvexProgram:
     """Return the cvxpy problem that `solve_exact` solves."""
-    return conic.state(_exact_cell(problem, signs, penalty), problem.q)
+    return conic.state(_exact(problem, signs, penalty), problem.q)
 
 
 def relax(
@@ -121,13 +122,13 @@ def relax(
     >>> print(relax(problem, "negative").status)
     infeasible
     """
-    return _solve(problem, _relaxed_cell(problem, branch), solver, "relax", branch, constraints)
+    return _solve(problem, _relaxed(problem, branch), solver, "relax", branch, constraints)
 
 
 def solve_exact(
     problem: Problem, signs: ArrayLike | None = None, solver: str = "newton", *, penalty: float = 0.0
 ) -> Solution:
-    """Maximise the likelihood over one sign cell, with no relaxation gap.
+    """Maximise the likelihood over one sign pattern, with no relaxation gap.
 
     Over the orthonormal basis h, constant included, this minimises ``-2 sum w log(s c'h) + |c|^2``. The optimum
     has ``|c| = 1``, so its value less 1 is the nonlinear objective.
@@ -148,5 +149,5 @@ def solve_exact(
     >>> solve_exact(problem).objective < relax(problem, solver="newton").objective
     True
     """
-    cell = _exact_cell(problem, signs, penalty)
-    return _solve(problem, cell, solver, "exact", "positive" if np.ptp(cell.signs) == 0 else "mixed")
+    signed = _exact(problem, signs, penalty)
+    return _solve(problem, signed, solver, "exact", "positive" if np.ptp(signed.signs) == 0 else "mixed")

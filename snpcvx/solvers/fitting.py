@@ -93,7 +93,7 @@ def fit(
         As for `Problem`.
     method
         ``"relax-refine"`` is the paper's: `relax`, then `refine`, on both branches. ``"exact"`` reaches the same
-        optimum in one convex solve. ``"global"`` also searches other sign cells, and bounds them all.
+        optimum in one convex solve. ``"global"`` also searches other sign patterns, and bounds them all.
     solver
         For the convex stages, as for `relax`. With the other two methods, ``"auto"`` is always Newton.
     rng

@@ -1,10 +1,10 @@
-"""Half the Hessian of a sign cell, ``B diag(curvature) B' + diag(ridge)``, kept factorised between steps."""
+"""Half the Hessian of a sign pattern, ``B diag(curvature) B' + diag(ridge)``, kept factorised between steps."""
 
 import numpy as np
 from scipy.linalg import blas
 
 from snpcvx._arrays import Matrix, Vector
-from snpcvx.solvers.cell import SignCell
+from snpcvx.solvers.signed import SignedProblem
 
 _WORTH_UPDATING = 200_000
 """Below this many entries in the basis, a whole new Gram product costs less than the bookkeeping."""
@@ -13,8 +13,8 @@ _WORTH_UPDATING = 200_000
 class Hessian:
     """After `refresh`, `curvature` holds the values that the factor stands for, and `solve` applies its inverse."""
 
-    def __init__(self, cell: SignCell) -> None:
-        self.cell = cell
+    def __init__(self, signed: SignedProblem) -> None:
+        self.signed = signed
         self.curvature: Vector = np.empty(0)
         self._gram: Matrix = np.empty((0, 0))
         self._factor: Matrix = np.empty((0, 0))
@@ -25,14 +25,14 @@ class Hessian:
             return True
         self.curvature = curvature
         for precise, shift in ((False, 0.0), (True, 1e-15), (True, 1e-12), (True, 1e-6)):
-            self._gram = self.cell.design.gram(curvature, precise=precise)
+            self._gram = self.signed.design.gram(curvature, precise=precise)
             if self._factorise(shift):
                 return True
         return False
 
     def _update(self, curvature: Vector) -> bool:
         """Correct only the samples whose curvature has moved; in the later steps they are a few in the tails."""
-        design = self.cell.design
+        design = self.signed.design
         if design.n * design.size < _WORTH_UPDATING or not self.curvature.size:
             return False
         change = curvature - self.curvature
@@ -48,10 +48,10 @@ class Hessian:
         return not len(moved) or self._factorise(0.0)
 
     def _factorise(self, shift: float) -> bool:
-        free = self.cell.free
+        free = self.signed.free
         matrix = self._gram[free, free].copy()
         diagonal = np.einsum("ii->i", matrix)
-        diagonal += self.cell.ridge[free] + shift * diagonal.max()
+        diagonal += self.signed.ridge[free] + shift * diagonal.max()
         try:
             # Both transposes give LAPACK and BLAS the layout that they read without reordering.
             self._factor = np.linalg.cholesky(matrix.T).T
@@ -61,18 +61,18 @@ class Hessian:
 
     def solve(self, right: Vector) -> Vector:
         # SciPy's BLAS has threads of its own that would fight NumPy's; its triangular solve starts none.
-        free, step = self.cell.free, np.zeros(len(right))
+        free, step = self.signed.free, np.zeros(len(right))
         step[free] = blas.dtrsv(self._factor, blas.dtrsv(self._factor, right[free], trans=1))
         return step
 
 
 class StackedHessian(Hessian):
-    """The Hessians of a stack of small cells."""
+    """The Hessians of a stack of small problems."""
 
     def refresh(self, curvature: Matrix) -> bool:
-        self.curvature, self._gram = curvature, self.cell.design.gram(curvature)
+        self.curvature, self._gram = curvature, self.signed.design.gram(curvature)
         diagonal = np.einsum("pii->pi", self._gram)
-        diagonal += self.cell.ridge + 1e-14 * diagonal
+        diagonal += self.signed.ridge + 1e-14 * diagonal
         return bool(np.isfinite(diagonal).all())
 
     def solve(self, right: Matrix) -> Matrix:

@@ -1,8 +1,8 @@
-"""The Newton kernel: damped primal-dual steps on a sign cell.
+"""The Newton kernel: damped primal-dual steps on a sign pattern.
 
 The optimum satisfies ``ridge * c = sum_i y_i s_i h_i``, ``m_i = s_i c'h_i`` and ``y_i m_i = w_i``. Newton's
 method runs on all three, with the margins m and the multipliers y as variables of their own. So it can start
-outside the cell, and a sample that nears the boundary does not shorten every later step, as it does when y
+with the wrong signs, and a sample that nears the boundary does not shorten every later step, as it does when y
 is tied to ``w / m``. Each step costs at most one Gram product and one Cholesky factorisation.
 """
 
@@ -11,82 +11,103 @@ from dataclasses import replace
 import numpy as np
 
 from snpcvx._arrays import Vector
-from snpcvx.solvers.cell import Outcome, SignCell
 from snpcvx.solvers.hessian import Hessian, StackedHessian
+from snpcvx.solvers.signed import Outcome, SignedProblem
 from snpcvx.solvers.solution import Status
 
 MAX_STEPS = 200
 _LEAST_WEIGHT = 1e-15
-_MANY_SAMPLES = 50_000
+"""A lighter sample is treated as this heavy, since its term is lost in the objective's rounding."""
+_MANY_SAMPLES, _THINNING = 50_000, 60
+"""From so many samples, a solve on about 3 in 60 of them gives a start that saves more steps than it costs."""
+_START_GAP = 1e-5
+"""That start needs no more digits than its sampling error leaves it."""
+_LEAST_MARGIN = 0.04
+"""A first margin is at least this share of its column's length: a smaller one puts a huge entry in the Hessian."""
+_FIRST_BARRIER = 0.1
+"""At first no sample is lighter than this share of the mean weight. Less saves stages, but shortens the steps."""
+_BARRIER_AFTER_WHOLE, _BARRIER_AFTER_LONG, _LONG_STEP = 0.03, 0.3, 0.5
+"""The barrier's factor after a whole step, and after one above the third in length. A shorter step leaves it."""
+_TO_BOUNDARY = 0.95
+"""The share of the way to the nearest zero margin that a step may go, as in other interior-point methods."""
+_MULTIPLIER_FALL = 0.1
+"""A multiplier keeps at least this share of itself in one step, and so stays positive."""
+_FIRST_SUSPICION, _SUSPICION_GROWTH, _HOPELESS = 1e5, 30, 1e40
+"""The total force at which to seek a proof of infeasibility, its factor for each next try, and where to give up."""
+_GOOD_GAP = 1e-8
+"""Below this gap a solve is optimal, and a gap that no longer halves has reached rounding error."""
 
 
-def _duality_gap(cell: SignCell, c: Vector, margins: Vector, multipliers: Vector, tolerance: float) -> float:
+def _duality_gap(
+    signed: SignedProblem, c: Vector, margins: Vector, multipliers: Vector, tolerance: float
+) -> float:
     """Return the gap to second order, which unlike the gap itself does not cancel near the optimum."""
-    mismatch = multipliers * margins - cell.weights
-    gap = float(np.vdot(mismatch, mismatch / np.maximum(cell.weights, _LEAST_WEIGHT)))
+    mismatch = multipliers * margins - signed.weights
+    gap = float(np.vdot(mismatch, mismatch / np.maximum(signed.weights, _LEAST_WEIGHT)))
     if gap > tolerance:
         return gap
     # After a whole step this term is rounding error, so its pass over the samples waits until the end.
-    residual = (cell.ridge * c - cell.pull(multipliers))[..., cell.free]
+    residual = (signed.ridge * c - signed.pull(multipliers))[..., signed.free]
     return gap + float(np.vdot(residual, residual))
 
 
-def _start(cell: SignCell) -> Vector:
+def _start(signed: SignedProblem) -> Vector:
     """Return the Gaussian, or for many samples the optimum on a few of them, drawn mostly from the tails."""
-    design = cell.design
+    design = signed.design
     if design.stored or design.n < _MANY_SAMPLES:
         return np.eye(1, design.size)[0]
-    appeal = cell.weights + 1 / design.n + design.norms / design.norms.sum()
-    chances = np.minimum(appeal * (design.n / 60), 1.0)
+    appeal = signed.weights + 1 / design.n + design.norms / design.norms.sum()
+    chances = np.minimum(appeal * (design.n / _THINNING), 1.0)
     rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chances)), prepend=0))
-    weights = cell.weights[rows] / chances[rows]
-    signs = np.broadcast_to(cell.signs, design.n)[rows]
-    few = replace(cell, design=design.subset(rows), weights=weights / weights.sum(), signs=signs)
-    found = minimise(few, tolerance=1e-5).coefficients
+    weights = signed.weights[rows] / chances[rows]
+    signs = np.broadcast_to(signed.signs, design.n)[rows]
+    few = replace(signed, design=design.subset(rows), weights=weights / weights.sum(), signs=signs)
+    found = minimise(few, tolerance=_START_GAP).coefficients
     return np.eye(1, design.size)[0] if found is None else found
 
 
-def minimise(cell: SignCell, start: Vector | None = None, *, tolerance: float = 1e-15) -> Outcome:
-    """Return the optimum of a cell, to within a duality gap of `tolerance`, from a start inside it or not."""
-    c = _start(cell) if start is None else start
-    values = cell.margins(c)
-    # A margin far below its column's length would put a huge entry in the Hessian: heavy tails have such.
-    margins = np.maximum(values, 0.04 * cell.design.norms)
+def minimise(signed: SignedProblem, start: Vector | None = None, *, tolerance: float = 1e-15) -> Outcome:
+    """Return the optimum, to within a duality gap of `tolerance`, from a start that has the right signs or not."""
+    c = _start(signed) if start is None else start
+    values = signed.margins(c)
+    margins = np.maximum(values, _LEAST_MARGIN * signed.design.norms)
     # A light sample is nearly a hard constraint, so its weight comes down in stages, as a barrier's does.
-    barrier = 0.1 / cell.design.n
-    multipliers = np.maximum(cell.weights, barrier) / margins
-    lightest = max(cell.weights.min(), _LEAST_WEIGHT)
-    suspicious = 1e5 if np.any(cell.signs < 0) else np.inf
-    hessian = Hessian(cell) if c.ndim == 1 else StackedHessian(cell)
+    barrier = _FIRST_BARRIER / signed.design.n
+    multipliers = np.maximum(signed.weights, barrier) / margins
+    lightest = max(signed.weights.min(), _LEAST_WEIGHT)
+    suspicious = _FIRST_SUSPICION if np.any(signed.signs < 0) else np.inf
+    hessian = Hessian(signed) if c.ndim == 1 else StackedHessian(signed)
     best, best_gap = None, np.inf
     for step in range(1, MAX_STEPS + 1):
-        # In an empty cell the multipliers grow without end, on the samples that contradict each other.
-        if (force := float(np.vdot(multipliers, cell.design.norms))) > suspicious and best is None:
-            if cell.is_empty(multipliers):
+        # If no polynomial has the signs, the multipliers grow without end, on the samples that contradict each other.
+        if (force := float(np.vdot(multipliers, signed.design.norms))) > suspicious and best is None:
+            if signed.is_empty(multipliers):
                 return Outcome(None, Status.infeasible, step - 1)
-            if (suspicious := 30 * force) > 1e40:
+            if (suspicious := _SUSPICION_GROWTH * force) > _HOPELESS:
                 break
         if not hessian.refresh(multipliers / margins):
             break
         residual, curvature = values - margins, hessian.curvature
-        goal = np.maximum(cell.weights, barrier) / margins
-        dc = hessian.solve(cell.pull(goal - curvature * residual) - cell.ridge * c)
-        dm = cell.margins(dc) + residual
-        length = 0.95 / np.maximum(-(dm / margins).min(axis=-1, keepdims=True), 0.95)
+        goal = np.maximum(signed.weights, barrier) / margins
+        dc = hessian.solve(signed.pull(goal - curvature * residual) - signed.ridge * c)
+        dm = signed.margins(dc) + residual
+        length = _TO_BOUNDARY / np.maximum(-(dm / margins).min(axis=-1, keepdims=True), _TO_BOUNDARY)
         # Every multiplier takes its whole step: those of all the threatened samples then rise together.
-        multipliers = np.maximum(goal - curvature * dm, 0.1 * np.minimum(multipliers, goal))
+        multipliers = np.maximum(goal - curvature * dm, _MULTIPLIER_FALL * np.minimum(multipliers, goal))
         c = c + length * dc
         values = values + length * (dm - residual)
         margins = margins + length * dm
         if (shortest := length.min()) == 1:
-            gap = _duality_gap(cell, c, margins, multipliers, tolerance)
-            settled = gap < tolerance or 1e-8 > gap > best_gap / 2
+            gap = _duality_gap(signed, c, margins, multipliers, tolerance)
+            settled = gap < tolerance or _GOOD_GAP > gap > best_gap / 2
             if gap < best_gap:
                 best, best_gap = c, gap
             if settled:
                 break
-        if shortest > 0.5 and barrier > lightest:
-            barrier = max(barrier * (0.03 if shortest == 1 else 0.3), lightest)
-    if best is None or cell.margins(best).min() <= 0:
+        if shortest > _LONG_STEP and barrier > lightest:
+            barrier = max(
+                barrier * (_BARRIER_AFTER_WHOLE if shortest == 1 else _BARRIER_AFTER_LONG), lightest
+            )
+    if best is None or signed.margins(best).min() <= 0:
         return Outcome(None, Status.failed, step)
-    return Outcome(best, Status.optimal if best_gap < max(tolerance, 1e-8) else Status.inaccurate, step)
+    return Outcome(best, Status.optimal if best_gap < max(tolerance, _GOOD_GAP) else Status.inaccurate, step)

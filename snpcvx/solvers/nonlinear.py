@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 from snpcvx._arrays import Matrix, Vector
 from snpcvx._errors import InputError
 from snpcvx._threads import blas_threads
-from snpcvx.solvers.cell import Outcome
-from snpcvx.solvers.problem import Problem, check_problem
+from snpcvx.solvers.problem import Problem, whitened_of
+from snpcvx.solvers.signed import Outcome
 from snpcvx.solvers.solution import Solution, Status
+from snpcvx.solvers.whitened import Whitened
 
 MAX_STEPS = 500
 DIVERGED = 1e5
@@ -20,10 +21,10 @@ DIVERGED = 1e5
 
 
 class _Likelihood:
-    """The nonlinear objective in the orthonormal basis, infinite outside the sign cell of the start."""
+    """The nonlinear objective in the orthonormal basis, infinite outside the sign pattern of the start."""
 
-    def __init__(self, problem: Problem, start: Vector) -> None:
-        self.design, self.weights = problem._design, problem.weights
+    def __init__(self, whitened: Whitened, start: Vector) -> None:
+        self.design, self.weights = whitened.design, whitened.weights
         self._last = start[1:], self.design.apply(start)
         self.signs = np.sign(self._last[1])
 
@@ -74,14 +75,14 @@ def refine(problem: Problem, start: Solution | ArrayLike) -> Solution:
     """
     from scipy import optimize
 
-    check_problem(problem)
+    whitened = whitened_of(problem)
     started = time.perf_counter()
     if isinstance(start, Solution):
         if start.theta is None:
             return replace(start, stage="refine", solver="trust-exact", iterations=0, seconds=0.0)
         start = start.theta
-    c = problem._coefficients(start)
-    likelihood = _Likelihood(problem, c)
+    c = whitened.coefficients(start)
+    likelihood = _Likelihood(whitened, c)
     x, steps = c[1:], 0
     if not np.isfinite(likelihood.value(x)):
         raise InputError(
@@ -113,6 +114,6 @@ def refine(problem: Problem, start: Solution | ArrayLike) -> Solution:
         Outcome(np.append(1.0, x), status, steps),
         float(np.linalg.norm(likelihood.gradient(x))),
     )
-    return problem._solution(
+    return whitened.solution(
         outcome, gradient_norm, stage="refine", branch="", solver="trust-exact", started=started
     )

@@ -10,9 +10,10 @@ from snpcvx._errors import InputError
 from snpcvx._threads import blas_threads
 from snpcvx.density import Density
 from snpcvx.solvers import newton
-from snpcvx.solvers.cell import Outcome, SignCell
-from snpcvx.solvers.problem import Problem, check_problem
+from snpcvx.solvers.problem import Problem, whitened_of
+from snpcvx.solvers.signed import Outcome, SignedProblem
 from snpcvx.solvers.solution import Solution, Status
+from snpcvx.solvers.whitened import Whitened
 
 _FIRST_RANK = 6
 _ROUNDS = 12
@@ -25,7 +26,7 @@ class GlobalSolution:
     Attributes
     ----------
     best
-        The best single-square fit: the exact optimum of the best sign cell tried.
+        The best single-square fit: the exact optimum of the best sign pattern tried.
     lower_bound
         No polynomial of this order, and no sum of squares, has a lower objective. It holds even if the solver
         stopped early.
@@ -53,11 +54,11 @@ class GlobalSolution:
         )
 
 
-def _descend(problem: Problem, factor: Matrix, steps: int) -> tuple[Matrix, int]:
+def _descend(whitened: Whitened, factor: Matrix, steps: int) -> tuple[Matrix, int]:
     """Minimise ``|C|^2 - sum w log |C'h|^2`` by L-BFGS; near the optimum its Hessian is at most 6."""
     from scipy import optimize
 
-    design, weights = problem._design, problem.weights
+    design, weights = whitened.design, whitened.weights
 
     def loss(flat: Vector) -> tuple[float, Vector]:
         values = design.apply(flat.reshape(factor.shape))
@@ -71,30 +72,30 @@ def _descend(problem: Problem, factor: Matrix, steps: int) -> tuple[Matrix, int]
     return left * (singular / np.linalg.norm(singular)), result.nit
 
 
-def _certificate(problem: Problem, factor: Matrix) -> tuple[float, float, Matrix]:
+def _certificate(whitened: Whitened, factor: Matrix) -> tuple[float, float, Matrix]:
     """Return the objective at ``X = C C'``, its greatest distance from the optimum, and ways down.
 
     With ``R = sum w h h' / (h'X h)``, Jensen's inequality puts the optimum within ``log(lambda_max(R))``.
     """
-    squares = np.maximum(np.square(problem._design.apply(factor)).sum(axis=0), 1e-300)
-    eigenvalues, vectors = np.linalg.eigh(problem._design.gram(problem.weights / squares))
+    squares = np.maximum(np.square(whitened.design.apply(factor)).sum(axis=0), 1e-300)
+    eigenvalues, vectors = np.linalg.eigh(whitened.design.gram(whitened.weights / squares))
     slack = float(np.log(max(eigenvalues[-1], 1.0))) + 1e-12
-    return float(-problem.weights @ np.log(squares)), slack, vectors[:, eigenvalues > 1 + slack / 2][:, -4:]
+    return float(-whitened.weights @ np.log(squares)), slack, vectors[:, eigenvalues > 1 + slack / 2][:, -4:]
 
 
 def _bound(
-    problem: Problem, start: Vector, tolerance: float, generator: np.random.Generator
+    whitened: Whitened, start: Vector, tolerance: float, generator: np.random.Generator
 ) -> tuple[Matrix, float, float, int]:
     """Return a factor of the solution, its objective, the lower bound and the number of steps."""
     factor, size, steps = start[:, None], len(start), 0
-    objective, slack, _ = _certificate(problem, factor)
+    objective, slack, _ = _certificate(whitened, factor)
     lower = objective - slack
     added = generator.standard_normal((size, min(_FIRST_RANK, size) - 1)) * (0.2 / np.sqrt(size))
     for _ in range(_ROUNDS):
         if objective - lower <= tolerance:
             break
-        factor, taken = _descend(problem, np.hstack([factor, added]), 250)
-        objective, slack, ways = _certificate(problem, factor)
+        factor, taken = _descend(whitened, np.hstack([factor, added]), 250)
+        objective, slack, ways = _certificate(whitened, factor)
         lower, steps = max(lower, objective - slack), steps + taken
         lengths = np.linalg.norm(factor, axis=0)
         # With a column to spare the low rank hides nothing; without one, add the ways down.
@@ -103,10 +104,15 @@ def _bound(
 
 
 def _round(
-    problem: Problem, factor: Matrix, best: Outcome, lower: float, tries: int, generator: np.random.Generator
+    whitened: Whitened,
+    factor: Matrix,
+    best: Outcome,
+    lower: float,
+    tries: int,
+    generator: np.random.Generator,
 ) -> Outcome:
-    """Solve the sign cells of combinations of the factor's columns, the most promising first."""
-    design, weights = problem._design, problem.weights
+    """Solve the sign patterns of combinations of the factor's columns, the most promising first."""
+    design, weights = whitened.design, whitened.weights
 
     def objective(c: Vector) -> float:
         return float(np.log(c @ c) - 2 * weights @ np.log(np.maximum(np.abs(design.apply(c)), 1e-300)))
@@ -124,8 +130,8 @@ def _round(
         if (key := np.packbits(positive == positive[0]).tobytes()) in seen:
             continue
         seen.add(key)
-        cell = SignCell(design, weights, np.where(positive, 1.0, -1.0), np.ones(design.size))
-        found = newton.minimise(cell, start / np.linalg.norm(start))
+        signed = SignedProblem(design, weights, np.where(positive, 1.0, -1.0), np.ones(design.size))
+        found = newton.minimise(signed, start / np.linalg.norm(start))
         if found.coefficients is not None and (candidate := objective(found.coefficients)) < value:
             best, value = found, candidate
     return best
@@ -134,7 +140,7 @@ def _round(
 def solve_global(
     problem: Problem, *, tolerance: float = 1e-5, cells: int = 12, rng: Seed = 0
 ) -> GlobalSolution:
-    """Bound the likelihood over every sign cell, and search for the best single square.
+    """Bound the likelihood over every sign pattern, and search for the best single square.
 
     The bound minimises ``-sum w log(h'X h)`` over positive semidefinite X of trace 1, in the form ``X = C C'``.
 
@@ -143,7 +149,7 @@ def solve_global(
     tolerance
         The accuracy wanted of the bound.
     cells
-        The most sign cells to solve, beside the positive one.
+        The most sign patterns to solve, beside the positive one.
 
     Examples
     --------
@@ -151,25 +157,25 @@ def solve_global(
     >>> found.lower_bound <= found.objective <= found.best.objective + 1e-5
     True
     """
-    check_problem(problem)
+    whitened = whitened_of(problem)
     started = time.perf_counter()
     generator, tries = as_generator(rng), as_count(cells, "The number of cells")
     if not as_finite(tolerance, "The tolerance", ()) > 0:
         raise InputError(f"The tolerance must be positive, not {tolerance!r}.")
-    design = problem._design
-    cell = SignCell(design, problem.weights, 1.0, np.ones(design.size))
-    best = newton.minimise(cell)
+    design = whitened.design
+    signed = SignedProblem(design, whitened.weights, 1.0, np.ones(design.size))
+    best = newton.minimise(signed)
     if best.coefficients is None:
         best = Outcome(np.eye(1, design.size)[0], Status.inaccurate, best.iterations)
     assert best.coefficients is not None
     # L-BFGS alternates between SciPy's BLAS and NumPy's, whose threads would fight.
     with blas_threads(1):
         start = best.coefficients / np.linalg.norm(best.coefficients)
-        factor, objective, lower, steps = _bound(problem, start, tolerance, generator)
-    best = _round(problem, factor, best, lower, tries, generator)
-    solution = problem._solution(
+        factor, objective, lower, steps = _bound(whitened, start, tolerance, generator)
+    best = _round(whitened, factor, best, lower, tries, generator)
+    solution = whitened.solution(
         best,
-        cell.gradient_norm(best.coefficients),
+        signed.gradient_norm(best.coefficients),
         stage="global",
         branch="",
         solver="newton",
@@ -181,7 +187,7 @@ def solve_global(
         best=solution,
         lower_bound=lower,
         gap=solution.objective - lower,
-        density=problem._density(factor),
+        density=whitened.density(factor),
         objective=objective,
         rank=int((np.linalg.norm(factor, axis=0) > 1e-2).sum()),
         status=Status.optimal if objective - lower <= tolerance else Status.inaccurate,

@@ -15,12 +15,12 @@ from snpcvx._errors import SnpWarning, check_choice
 from snpcvx._files import PathLike, write_text
 from snpcvx._parallel import completed
 from snpcvx.study import store
-from snpcvx.study.accuracy import Accuracy
-from snpcvx.study.box_probability import BoxProbability
-from snpcvx.study.efficiency import Efficiency
 from snpcvx.study.kind import Cell, Kind, Row, expand
-from snpcvx.study.marginals import Marginals
-from snpcvx.study.objective_gap import ObjectiveGap
+from snpcvx.study.kinds.accuracy import Accuracy
+from snpcvx.study.kinds.box_probability import BoxProbability
+from snpcvx.study.kinds.efficiency import Efficiency
+from snpcvx.study.kinds.marginals import Marginals
+from snpcvx.study.kinds.objective_gap import ObjectiveGap
 from snpcvx.study.report import csv_text, markdown_table, markdown_text
 from snpcvx.study.settings import Section
 
@@ -53,22 +53,22 @@ def run_settings(
 
     folder = None if output is None else Path(output).absolute()
     with connected(executor) as workers:
-        done = {} if folder is None else store.claim(folder, settings, kind.digest, cells)
-        pending = [cell for cell in cells if _failed(done.get(store.cell_key(cell)))]
+        done = store.Results() if folder is None else store.claim(folder, settings, kind.digest, cells)
+        pending = [cell for cell in cells if _failed(done.rows.get(store.cell_key(cell)))]
         label, jobs = name if progress else None, min(jobs, len(pending) or 1)
         finished = completed(partial(_run_cell, kind), pending, jobs=jobs, executor=workers, progress=label)
         with closing(finished):
             for k, rows in finished:
-                done[store.cell_key(pending[k])] = rows
-                if folder is not None:
-                    store.append(folder, pending[k], rows)
+                done.add(pending[k], rows)
 
-    results = [done[store.cell_key(cell)] for cell in cells]
+    results = [done.rows[store.cell_key(cell)] for cell in cells]
     runs = pd.DataFrame([cell | row for cell, rows in zip(cells, results, strict=True) for row in rows])
     runs["error"] = runs.pop("error") if "error" in runs else None
     coordinates = list(dict.fromkeys(axis for grid in kind.grids for axis in grid))
     if folder is not None:
         _write_outputs(folder, title, kind, runs, coordinates)
+    if mix := done.mix_of_versions():
+        warnings.warn(mix, SnpWarning, stacklevel=3)
     if failures := sum(map(_failed, results)):
         cause = next(iter(runs["error"].dropna()), "a solver failed")
         message = f"{failures:,} of {len(cells):,} cells failed (first cause: {cause}). See their rows."

@@ -14,12 +14,13 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from snpcvx import systems
 from snpcvx._arrays import Matrix, Vector, as_count, as_finite, cholesky_factor
 from snpcvx._errors import InputError, check_choice, suggestion
 from snpcvx._files import read_bytes
 from snpcvx._limits import check_dim, check_rows
-from snpcvx.dynamics import simulate, systems
-from snpcvx.dynamics.samplers import SAMPLERS, UNWEIGHTED
+from snpcvx.simulation import simulate
+from snpcvx.simulation.samplers import SAMPLERS, UNWEIGHTED
 from snpcvx.study.settings import Section
 from snpcvx.tables import read_samples
 
@@ -80,14 +81,14 @@ class Simulator:
         return self._chosen(model.trajectory(np.asarray(start), 600)) if np.isfinite(start).all() else None
 
     def _run(self, count: int, sampler: str, stream: list[int]) -> Matrix:
-        outputs = self._chosen(self._simulate(count, sampler, stream))
+        outputs = self._chosen(self.all_outputs(count, sampler, stream))
         # Counting would take a lost run for one outside the region.
         return as_finite(outputs, "The model's outputs", (count, len(self.names)))
 
     def _chosen(self, outputs: Matrix) -> Matrix:
         return outputs if self.columns is None else outputs[:, self.columns]
 
-    def _simulate(self, count: int, sampler: str, stream: list[int]) -> Matrix:
+    def all_outputs(self, count: int, sampler: str, stream: list[int]) -> Matrix:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
         return simulate(self.model(), self.inputs, count, sampler=sampler, rng=rng).outputs
 
@@ -179,7 +180,7 @@ def _read_model(section: Section, seed: int, folder: Path) -> Simulator:
     source = Simulator(seed, (), digest, target, folder, code, parameters, _read_inputs(section), sampler)
     # Two runs give the number of outputs, and expose a wrong model before any cell is started.
     try:
-        dim = source._simulate(2, sampler, [_PROBE]).shape[1]
+        dim = source.all_outputs(2, sampler, [_PROBE]).shape[1]
     except Exception as error:
         raise InputError(
             f"A first run of {target!r} on 2 inputs failed ({type(error).__name__}: {error}). "

@@ -3,17 +3,20 @@
 import json
 import os
 import platform
+from collections import Counter
 from collections.abc import Iterator
 from importlib import metadata
 from pathlib import Path
 from typing import Any
 
-from snpcvx._errors import InputError
+from snpcvx._errors import InputError, counted
 from snpcvx._files import read_bytes, write_text
+from snpcvx._journal import Journal
 from snpcvx._version import __version__
 from snpcvx.study.kind import Cell, Row
 
-VERSION = 1
+VERSION = 2
+"""Version 1 named one snpcvx for the whole folder, in the settings; version 2 names one in each cell."""
 SETTINGS, JOURNAL, RUNS, SUMMARY = "settings.json", "cells.jsonl", "runs.csv", "summary.md"
 _LIBRARIES = ("numpy", "scipy", "cvxpy", "clarabel", "pandas", "matplotlib", "scikit-learn")
 _REMEDY = "Choose another output folder, or delete this one to start afresh."
@@ -23,8 +26,33 @@ def cell_key(cell: Cell) -> str:
     return json.dumps(cell, sort_keys=True)
 
 
-def claim(folder: Path, settings: dict[str, Any], digest: Any, cells: list[Cell]) -> dict[str, list[Row]]:
-    """Take a folder for a study, and return the rows already in it by cell. A refusal changes nothing."""
+class Results:
+    """The rows of the cells that have been run, by `cell_key`, and the version of snpcvx behind each."""
+
+    def __init__(self, journal: Journal | None = None) -> None:
+        self._journal = journal
+        self.rows: dict[str, list[Row]] = {}
+        self.versions: dict[str, str] = {}
+
+    def add(self, cell: Cell, rows: list[Row]) -> None:
+        self.rows[cell_key(cell)], self.versions[cell_key(cell)] = rows, __version__
+        if self._journal is not None:
+            self._journal.append([{"cell": cell, "rows": rows, "snpcvx": __version__}])
+
+    def mix_of_versions(self) -> str | None:
+        """Return a sentence if the cells were not all computed by this version."""
+        counts = Counter(self.versions.values())
+        if counts.keys() <= {__version__}:
+            return None
+        shares = " and ".join(f"{version} ({counted(count, 'cell')})" for version, count in counts.items())
+        return (
+            f"These results were computed by snpcvx {shares}, and this is {__version__}. Versions may differ in "
+            "their numbers; to compute every cell with this one, choose a new output folder."
+        )
+
+
+def claim(folder: Path, settings: dict[str, Any], digest: Any, cells: list[Cell]) -> Results:
+    """Take a folder for a study, and return the results already in it. A refusal changes nothing."""
     here = _environment()
     record = {
         "version": VERSION,
@@ -33,13 +61,15 @@ def claim(folder: Path, settings: dict[str, Any], digest: Any, cells: list[Cell]
         "study": settings,
         "environments": [here],
     }
-    done: dict[str, list[Row]] = {}
+    results = Results(Journal(folder / JOURNAL))
     if (folder / SETTINGS).exists():
         earlier = _read_record(folder / SETTINGS)
         if changes := list(_differences(_identity(earlier), _identity(_known_cases(record, earlier)))):
             raise InputError(f"'{folder}' holds results of other settings: {'; '.join(changes)}. {_REMEDY}")
-        done = _read_journal(folder)
-        if dropped := sorted(done.keys() - set(map(cell_key, cells))):
+        # The settings keep naming the version that began the folder, which stands for cells that name none.
+        record["snpcvx"] = earlier["snpcvx"]
+        results = _read_journal(folder, earlier["snpcvx"])
+        if dropped := sorted(results.rows.keys() - set(map(cell_key, cells))):
             raise InputError(
                 f"'{folder}' holds results of other settings: the sweep no longer has {len(dropped):,} of "
                 f"its cells, such as {dropped[0]}. {_REMEDY}"
@@ -55,37 +85,27 @@ def claim(folder: Path, settings: dict[str, Any], digest: Any, cells: list[Cell]
     except OSError as error:
         raise InputError(f"Cannot make the folder '{folder}': {error.strerror}. Choose another.") from None
     write_text(folder / SETTINGS, json.dumps(record, indent=2) + "\n")
-    # Rewriting drops a line that a kill cut short, to which the next one would be glued.
-    write_text(folder / JOURNAL, "".join(_line(json.loads(key), rows) for key, rows in done.items()))
-    return done
+    (folder / JOURNAL).touch()
+    return results
 
 
-def append(folder: Path, cell: Cell, rows: list[Row]) -> None:
-    with open(folder / JOURNAL, "a", encoding="utf-8", newline="\n") as journal:
-        journal.write(_line(cell, rows))
-
-
-def _line(cell: Cell, rows: list[Row]) -> str:
-    return json.dumps({"cell": cell, "rows": rows}) + "\n"
-
-
-def _read_journal(folder: Path) -> dict[str, list[Row]]:
+def _read_journal(folder: Path, first_version: str) -> Results:
     path = folder / JOURNAL
+    results = Results(journal := Journal(path))
     if not path.exists():
         if (folder / RUNS).exists():
             raise InputError(f"'{folder}' has lost its {JOURNAL}, so it cannot be resumed. {_REMEDY}")
-        return {}
-    done = {}
-    *whole_lines, _ = read_bytes(path).split(b"\n")
-    for number, line in enumerate(whole_lines, 1):
+        return results
+    for number, entry in journal.read():
         try:
-            entry = json.loads(line)
-            done[cell_key(entry["cell"])] = [dict(row, status=row["status"]) for row in entry["rows"]]
+            key = cell_key(entry["cell"])
+            results.rows[key] = [dict(row, status=row["status"]) for row in entry["rows"]]
+            results.versions[key] = str(entry.get("snpcvx", first_version))
         except (ValueError, KeyError, TypeError):
             raise InputError(
                 f"Line {number} of '{path}' is damaged. Delete it to run its cell again."
             ) from None
-    return done
+    return results
 
 
 def _read_record(path: Path) -> dict[str, Any]:
@@ -95,7 +115,7 @@ def _read_record(path: Path) -> dict[str, Any]:
         later = record["version"] > VERSION
         if not later:
             _identity(record)
-            record["environments"] = list(record["environments"])
+            record["environments"], record["snpcvx"] = list(record["environments"]), str(record["snpcvx"])
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"'{path}' is damaged, or is not a study's. Choose another output folder.") from None
     if later:
@@ -114,7 +134,7 @@ def _identity(record: dict[str, Any]) -> dict[str, Any]:
             name: {key: value for key, value in case.items() if key != "sweep"}
             for name, case in study["cases"].items()
         }
-    return study | {"snpcvx": record["snpcvx"], "the content of the source": record["source_sha256"]}
+    return study | {"the content of the source": record["source_sha256"]}
 
 
 def _known_cases(record: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:

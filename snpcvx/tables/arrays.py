@@ -14,7 +14,7 @@ import pandas as pd
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx._extras import require
 from snpcvx._limits import MAX_DIM, check_rows
-from snpcvx.tables.cells import Cells, Request, find_name
+from snpcvx.tables.entries import Entries, Request, find_name
 from snpcvx.tables.header import column_names
 from snpcvx.tables.matlab import check_variable
 
@@ -41,7 +41,7 @@ class Stored:
         return " by ".join(map(str, self.shape)) or "1"
 
 
-def read_npy(file: IO[bytes], request: Request) -> Cells:
+def read_npy(file: IO[bytes], request: Request) -> Entries:
     with request.parsing("a .npy file"):
         stored = _npy(lambda: _rewound(file))
         if stored is None:
@@ -52,13 +52,13 @@ def read_npy(file: IO[bytes], request: Request) -> Cells:
         return _table("", stored, "a NumPy array", request)
 
 
-def read_npz(archive: zipfile.ZipFile, request: Request) -> Cells:
+def read_npz(archive: zipfile.ZipFile, request: Request) -> Entries:
     members = [name for name in archive.namelist() if name.endswith(".npy")]
     found = {name.removesuffix(".npy"): _npy(partial(archive.open, name)) for name in members}
     return _choose({name: each for name, each in found.items() if each}, "a .npz file", request)
 
 
-def read_mat(file: IO[bytes], request: Request) -> Cells:
+def read_mat(file: IO[bytes], request: Request) -> Entries:
     from scipy.io import loadmat, whosmat
 
     def load(name: str, **options: Any) -> Any:
@@ -80,7 +80,7 @@ def read_mat(file: IO[bytes], request: Request) -> Cells:
         return _choose(found, "a MATLAB file", request)
 
 
-def read_hdf5(file: IO[bytes], request: Request, *, matlab: bool) -> Cells:
+def read_hdf5(file: IO[bytes], request: Request, *, matlab: bool) -> Entries:
     h5py = require("h5py", "hdf5")
     found = {}
 
@@ -147,7 +147,7 @@ def _stacked(items: list[Any]) -> Any:
         return None
 
 
-def _choose(found: dict[str, Stored], kind: str, request: Request) -> Cells:
+def _choose(found: dict[str, Stored], kind: str, request: Request) -> Entries:
     """Read the array that was named, or the only table, or vectors of one length as columns."""
     prefix = ""
     if request.variable is not None:
@@ -193,8 +193,8 @@ def _choose(found: dict[str, Stored], kind: str, request: Request) -> Cells:
         )
     check_rows(rows := next(iter(vectors.values())).sizes[0])
     request.check_size(rows * sum(max(each.width, 8) for each in vectors.values()))
-    frame = pd.DataFrame({name: _native(each.load().ravel()) for name, each in vectors.items()})
-    return Cells(frame.set_axis(pd.RangeIndex(1, rows + 1)), f"the vectors of {kind}", "sample")
+    grid = pd.DataFrame({name: _native(each.load().ravel()) for name, each in vectors.items()})
+    return Entries(grid.set_axis(pd.RangeIndex(1, rows + 1)), f"the vectors of {kind}", "sample")
 
 
 def _short_names(vectors: dict[str, Stored]) -> dict[str, Stored]:
@@ -210,7 +210,7 @@ def _native(values: Any) -> Any:
         return values.astype(float, copy=False)
 
 
-def _table(name: str, stored: Stored, kind: str, request: Request) -> Cells:
+def _table(name: str, stored: Stored, kind: str, request: Request) -> Entries:
     what = f"Array {name!r} of {request.where}" if name else f"The array in {request.where}"
     if len(stored.sizes) > 2:
         raise InputError(f"{what} is {stored}. Reshape it to two dimensions, with one sample a row.")
@@ -232,11 +232,11 @@ def _table(name: str, stored: Stored, kind: str, request: Request) -> Cells:
         warnings.warn(f"{what} is {stored}, so {taken}.", SnpWarning, stacklevel=2)
     if values.dtype.names:
         fields = [key for key in values.dtype.names if not values.dtype[key].shape]
-        frame = pd.DataFrame({key: _native(values[key].ravel()) for key in fields})
+        grid = pd.DataFrame({key: _native(values[key].ravel()) for key in fields})
     else:
         values = _native(values.T if turned else values)
         labels = [name.rpartition(".")[2]] if values.shape[1] == 1 else None
-        frame = pd.DataFrame(values, columns=column_names(labels, values.shape[1]), copy=False)
+        grid = pd.DataFrame(values, columns=column_names(labels, values.shape[1]), copy=False)
     described = f"array {name!r} of {kind}" if name else kind
-    frame.index = pd.RangeIndex(1, len(frame) + 1)
-    return Cells(frame, described + ", with samples as columns" * turned, "sample")
+    grid.index = pd.RangeIndex(1, len(grid) + 1)
+    return Entries(grid, described + ", with samples as columns" * turned, "sample")

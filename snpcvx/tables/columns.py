@@ -9,7 +9,7 @@ import numpy as np
 
 from snpcvx._arrays import Mask, Matrix, Vector
 from snpcvx._errors import InputError, SnpWarning, counted
-from snpcvx.tables.cells import Cells, Request, find_name
+from snpcvx.tables.entries import Entries, Request, find_name
 from snpcvx.tables.numerals import column_numbers, is_missing
 
 _TOTAL = re.compile(
@@ -22,17 +22,17 @@ _TOTAL = re.compile(
 class Columns:
     """The columns of a table by position, each converted to numbers at most once."""
 
-    def __init__(self, cells: Cells, request: Request) -> None:
-        self.cells, self.request = cells, request
-        self.names: list[str] = list(cells.frame.columns)
+    def __init__(self, entries: Entries, request: Request) -> None:
+        self.entries, self.request = entries, request
+        self.names: list[str] = list(entries.grid.columns)
         self._numbers: dict[int, Vector] = {}
 
     def numbers(self, position: int) -> Vector:
         if position not in self._numbers:
-            cells, request = self.cells, self.request
-            place = f"In column {self.names[position]!r} of {request.where}, {cells.unit}"
-            column = cells.frame.iloc[:, position]
-            self._numbers[position] = column_numbers(column, request.decimal, cells.decimal, place)
+            entries, request = self.entries, self.request
+            place = f"In column {self.names[position]!r} of {request.where}, {entries.unit}"
+            column = entries.grid.iloc[:, position]
+            self._numbers[position] = column_numbers(column, request.decimal, entries.decimal, place)
         return self._numbers[position]
 
     def find(self, names: Sequence[str]) -> list[int]:
@@ -52,8 +52,8 @@ class Columns:
         good = np.isfinite(values)
         finite = values if good.all() else values[good]
         if 2 * finite.size < values.size:
-            others = self.cells.frame.iloc[~good, position].dropna()
-            words = sum(not is_missing(str(cell)) for cell in others.iloc[: 2 * finite.size + 1000])
+            others = self.entries.grid.iloc[~good, position].dropna()
+            words = sum(not is_missing(str(entry)) for entry in others.iloc[: 2 * finite.size + 1000])
             if words > finite.size:
                 return "text"
         if not finite.size:
@@ -70,21 +70,21 @@ class Columns:
 
     def complete_rows(self, positions: Sequence[int]) -> Mask:
         """Mark the rows with a number in every chosen column; the others are an error, or dropped aloud."""
-        cells, where = self.cells, self.request.where
+        entries, where = self.entries, self.request.where
         good = np.logical_and.reduce([np.isfinite(self.numbers(position)) for position in positions])
         if good.all():
             return good
         row = int(np.argmin(good))
         position = next(each for each in positions if not np.isfinite(self.numbers(each)[row]))
-        first = f"{cells.unit} {cells.frame.index[row]}"
+        first = f"{entries.unit} {entries.grid.index[row]}"
         if self.request.drop_missing and good.any():
             warn(
                 f"Dropped {np.sum(~good):,} of {counted(good.size, 'row')} of {where} for a missing or "
                 f"non-numeric cell; the first is {first}."
             )
             return good
-        cell = cells.frame.iat[row, position]
-        shown = f" ({cell.strip()[:40]!r})" if isinstance(cell, str) and cell.strip() else ""
+        entry = entries.grid.iat[row, position]
+        shown = f" ({entry.strip()[:40]!r})" if isinstance(entry, str) and entry.strip() else ""
         remedy = "drop those rows with --drop-missing" if good.any() else "correct the file"
         raise InputError(
             f"Column {self.names[position]!r} of {where} is missing or not a finite number in "
@@ -93,24 +93,24 @@ class Columns:
         )
 
 
-def without_totals(cells: Cells, where: str) -> Cells:
+def without_totals(entries: Entries, where: str) -> Entries:
     """Take off a spreadsheet's closing rows of totals, which have numbers in all the right places."""
-    frame, end = cells.frame, len(cells.frame)
+    grid, end = entries.grid, len(entries.grid)
     labels: list[str] = []
 
     def label(row: int) -> str | None:
         return next(
-            (cell for cell in frame.iloc[row] if isinstance(cell, str) and _TOTAL.fullmatch(cell)), None
+            (entry for entry in grid.iloc[row] if isinstance(entry, str) and _TOTAL.fullmatch(entry)), None
         )
 
     # If such words label rows all the way up, they are data.
     while end > 3 and (found := label(end - 1)) and not label(0) and len(labels) < 20:
         end, labels = end - 1, [repr(found.strip()), *labels]
     if all("%" in each for each in labels) or len(set(labels)) < len(labels):
-        return cells
-    note = f"the summary from {cells.unit} {frame.index[end]} on ({', '.join(labels)})"
+        return entries
+    note = f"the summary from {entries.unit} {grid.index[end]} on ({', '.join(labels)})"
     warn(f"Left out of {where}: {note}. If those are samples, label them otherwise.")
-    return replace(cells, frame=frame.iloc[:end], notes=(*cells.notes, note))
+    return replace(entries, grid=grid.iloc[:end], notes=(*entries.notes, note))
 
 
 def check_markers(values: Matrix, where: str) -> None:

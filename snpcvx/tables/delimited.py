@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from snpcvx._errors import InputError, counted
-from snpcvx.tables.cells import Cells, Request, without_header
+from snpcvx.tables.entries import Entries, Request, without_header
 from snpcvx.tables.header import trimmed
 from snpcvx.tables.layout import COMMENT, DELIMITERS, Layout, split
-from snpcvx.tables.source import BLOCK, plain_lines
+from snpcvx.tables.opening import BLOCK, plain_lines
 
 _COMMENT_LINE = re.compile(rf"{COMMENT}[^\r\n]*".encode())
 _LINE_ENDS = re.compile(rb"[\r\n]*")
 
 
-def read_delimited(data: bytes, layout: Layout, request: Request) -> Cells:
+def read_delimited(data: bytes, layout: Layout, request: Request) -> Entries:
     """Read the samples of UTF-8 text whose layout is known."""
     # pandas takes CRLF in its stride, and replacing it would take as long as parsing the numbers.
     if not data.count(b"\r", 0, BLOCK) == data.count(b"\r\n", 0, BLOCK + 1) > 0:
@@ -37,16 +37,16 @@ def read_delimited(data: bytes, layout: Layout, request: Request) -> Cells:
         while pieces and _LINE_ENDS.fullmatch(pieces[-1]):
             pieces.pop()
         data, offset = b"".join(pieces), 0
-    frame = _quickly(data, offset, layout)
-    if frame is None:
-        frame = _line_by_line(plain_lines(data[offset:]).decode(), layout, request)
-    frame.columns = pd.Index(layout.names, dtype=object)
+    grid = _quickly(data, offset, layout)
+    if grid is None:
+        grid = _line_by_line(plain_lines(data[offset:]).decode(), layout, request)
+    grid.columns = pd.Index(layout.names, dtype=object)
     # Trailing delimiters make columns that have neither a name nor a value.
-    frame = frame.iloc[:, : layout.filled] if frame.iloc[:, layout.filled :].isna().all(axis=None) else frame
+    grid = grid.iloc[:, : layout.filled] if grid.iloc[:, layout.filled :].isna().all(axis=None) else grid
     described = f"{DELIMITERS[layout.delimiter]}-separated text" if len(layout.names) > 1 else "text"
     described += " with decimal commas" * (layout.decimal == ",")
-    return Cells(
-        frame,
+    return Entries(
+        grid,
         described if layout.headed else described + without_header("line", layout.start),
         decimal=layout.decimal,
         notes=(*layout.notes, *([counted(comments, "comment line")] if comments else [])),
@@ -89,7 +89,7 @@ def _quickly(data: bytes, offset: int, layout: Layout) -> pd.DataFrame | None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-            frame = pd.read_csv(
+            grid = pd.read_csv(
                 stream,
                 sep=r"\s+" if spaced else layout.delimiter,
                 header=None,
@@ -103,19 +103,19 @@ def _quickly(data: bytes, offset: int, layout: Layout) -> pd.DataFrame | None:
     except (ValueError, OverflowError):
         return None
     quoted = data.find(b'"', offset) >= 0
-    if frame.shape[1] != width or (quoted and len(frame) != data.count(b"\n", offset) + (data[-1:] != b"\n")):
+    if grid.shape[1] != width or (quoted and len(grid) != data.count(b"\n", offset) + (data[-1:] != b"\n")):
         return None
     if layout.delimiter == "," and layout.decimal == ",":
         return None
-    frame.index = pd.RangeIndex(start, start + len(frame))
-    if frame[width - 1].isna().any():
-        frame = frame[frame.notna().any(axis=1)]
+    grid.index = pd.RangeIndex(start, start + len(grid))
+    if grid[width - 1].isna().any():
+        grid = grid[grid.notna().any(axis=1)]
         # No row is too long, so if the delimiters add up, none is too short.
-        if frame[layout.filled - 1].isna().any() and (
+        if grid[layout.filled - 1].isna().any() and (
             spaced or quoted or _delimiters_differ(data, offset, layout.delimiter, width)
         ):
             return None
-    return frame
+    return grid
 
 
 def _delimiters_differ(data: bytes, offset: int, delimiter: str, width: int) -> bool:
@@ -127,19 +127,19 @@ def _delimiters_differ(data: bytes, offset: int, delimiter: str, width: int) -> 
 def _line_by_line(text: str, layout: Layout, request: Request) -> pd.DataFrame:
     width, rows = len(layout.names), {}
     try:
-        for number, cells in split(io.StringIO(text), layout.delimiter, layout.start):
-            if not (used := trimmed(cells)):
+        for number, entries in split(io.StringIO(text), layout.delimiter, layout.start):
+            if not (used := trimmed(entries)):
                 continue
-            swallowed = any(cell.count("\n") and _holds_rows(cell, layout) for cell in used)
+            swallowed = any(entry.count("\n") and _holds_rows(entry, layout) for entry in used)
             if swallowed:
                 raise csv.Error(number, "a quote is not closed")
-            if len(cells) < layout.filled or len(used) > width:
+            if len(entries) < layout.filled or len(used) > width:
                 if not request.drop_missing:
                     raise InputError(
-                        f"Line {number} of {request.where} has {counted(len(cells), 'cell')}, but the table has "
+                        f"Line {number} of {request.where} has {counted(len(entries), 'cell')}, but the table has "
                         f"{layout.filled} columns. Correct the line, or drop such lines with --drop-missing."
                     )
-                # Nothing tells which cell is absent or extra, so none of them can be trusted.
+                # Nothing tells which entry is absent or extra, so none of them can be trusted.
                 used = []
             rows[number] = [*used, *[None] * (width - len(used))]
     except csv.Error as error:
@@ -148,9 +148,9 @@ def _line_by_line(text: str, layout: Layout, request: Request) -> pd.DataFrame:
     return pd.DataFrame(list(rows.values()), index=list(rows), columns=range(width), dtype=object)
 
 
-def _holds_rows(cell: str, layout: Layout) -> bool:
-    """Tell a note of several lines from the rows that a stray quote has drawn into one cell."""
+def _holds_rows(entry: str, layout: Layout) -> bool:
+    """Tell a note of several lines from the rows that a stray quote has drawn into one entry."""
     return any(
         line.count(layout.delimiter) == len(layout.names) - 1 and re.search(r"\d", line)
-        for line in cell.split("\n")[1:]
+        for line in entry.split("\n")[1:]
     )

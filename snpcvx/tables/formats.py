@@ -9,11 +9,11 @@ from typing import IO
 from snpcvx._errors import InputError
 from snpcvx._limits import MAX_ROWS, check_rows
 from snpcvx.tables import arrays, sheets
-from snpcvx.tables.cells import Cells, Request
 from snpcvx.tables.delimited import read_delimited
+from snpcvx.tables.entries import Entries, Request
 from snpcvx.tables.layout import find_layout
+from snpcvx.tables.opening import BLOCK, as_utf8, check_lines, plain_lines, wide_encoding
 from snpcvx.tables.records import holds_records, read_records
-from snpcvx.tables.source import BLOCK, as_utf8, check_lines, plain_lines, wide_encoding
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _PACKED = "is compressed. Unpack it, or pipe it to standard input"
@@ -29,15 +29,15 @@ _REFUSED = {
 }
 
 
-def read_cells(file: IO[bytes], request: Request) -> Cells:
-    cells = _dispatch(file, request)
-    check_rows(len(cells.frame))
-    if cells.frame.empty:
+def read_entries(file: IO[bytes], request: Request) -> Entries:
+    entries = _dispatch(file, request)
+    check_rows(len(entries.grid))
+    if entries.grid.empty:
         raise request.empty()
-    return cells
+    return entries
 
 
-def _dispatch(file: IO[bytes], request: Request) -> Cells:
+def _dispatch(file: IO[bytes], request: Request) -> Entries:
     head = file.read(BLOCK)
     file.seek(0)
     for magic, reason in _REFUSED.items():
@@ -59,7 +59,7 @@ def _dispatch(file: IO[bytes], request: Request) -> Cells:
     return _read_text(file, head, request)
 
 
-def _read_archive(file: IO[bytes], request: Request) -> Cells:
+def _read_archive(file: IO[bytes], request: Request) -> Entries:
     with request.parsing("a .npz or .xlsx file"), zipfile.ZipFile(file) as archive:
         names = archive.namelist()
         if any(name.endswith(".npy") for name in names):
@@ -72,7 +72,7 @@ def _read_archive(file: IO[bytes], request: Request) -> Cells:
         return sheets.read_xlsx(file, request)
 
 
-def _read_text(file: IO[bytes], head: bytes, request: Request) -> Cells:
+def _read_text(file: IO[bytes], head: bytes, request: Request) -> Entries:
     """Settle the layout and the limits on the first block, before the whole file is in memory."""
     size = file.seek(0, os.SEEK_END)
     data, guess = as_utf8(head, request, whole=size == len(head))

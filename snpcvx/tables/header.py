@@ -28,10 +28,10 @@ class Opening:
     """The first rows of a table, each with its line number, and the shape that most of them share."""
 
     def __init__(self, rows: Sequence[Row]) -> None:
-        self.rows = [row for row in rows if any(cell.strip() for cell in row[1])]
-        self._numbers = {line: list(map(is_number, cells)) for line, cells in self.rows}
+        self.rows = [row for row in rows if any(entry.strip() for entry in row[1])]
+        self._numbers = {line: list(map(is_number, entries)) for line, entries in self.rows}
         # Reversed, so that a tie goes to the later rows, which are less likely to be a title.
-        numeric = [cells for line, cells in reversed(self.rows) if any(self._numbers[line])]
+        numeric = [entries for line, entries in reversed(self.rows) if any(self._numbers[line])]
         self.width = Counter(map(len, numeric)).most_common(1)[0][0] if numeric else 0
         self.body = [row for row in self.rows if len(row[1]) == self.width and any(self._numbers[row[0]])]
 
@@ -39,45 +39,45 @@ class Opening:
     def digits(self) -> int:
         """How many digits are read as part of a number."""
         return sum(
-            sum(map(str.isdigit, cell))
-            for line, cells in self.body
-            for cell, number in zip(cells, self._numbers[line], strict=True)
+            sum(map(str.isdigit, entry))
+            for line, entries in self.body
+            for entry, number in zip(entries, self._numbers[line], strict=True)
             if number
         )
 
     @cached_property
     def filled(self) -> int:
         """The width without the empty columns that trailing delimiters make."""
-        return max((len(trimmed(cells)) for _, cells in self.body), default=0)
+        return max((len(trimmed(entries)) for _, entries in self.body), default=0)
 
     @cached_property
     def numeric(self) -> list[int]:
         """The columns that mostly hold numbers."""
         votes = [0] * self.width
-        for line, cells in self.body:
-            for i, (cell, number) in enumerate(zip(cells, self._numbers[line], strict=True)):
-                votes[i] += 1 if number else -(not is_missing(cell))
+        for line, entries in self.body:
+            for i, (entry, number) in enumerate(zip(entries, self._numbers[line], strict=True)):
+                votes[i] += 1 if number else -(not is_missing(entry))
         return [i for i, vote in enumerate(votes) if vote > 0]
 
-    def fits(self, cells: Sequence[str]) -> bool:
-        """Tell whether a row has a cell for every column, and no more."""
-        return len(cells) >= self.filled and len(trimmed(cells)) <= self.width
+    def fits(self, entries: Sequence[str]) -> bool:
+        """Tell whether a row has an entry for every column, and no more."""
+        return len(entries) >= self.filled and len(trimmed(entries)) <= self.width
 
-    def _words(self, cells: Sequence[str]) -> list[str]:
-        among = [cells[i] for i in self.numeric if i < len(cells)]
-        return [cell.strip() for cell in among if not is_number(cell) and not is_missing(cell)]
+    def _words(self, entries: Sequence[str]) -> list[str]:
+        among = [entries[i] for i in self.numeric if i < len(entries)]
+        return [entry.strip() for entry in among if not is_number(entry) and not is_missing(entry)]
 
     def _is_sample(self, row: Row) -> bool:
-        line, cells = row
-        return self.fits(cells) and any(self._numbers[line]) and not self._words(cells)
+        line, entries = row
+        return self.fits(entries) and any(self._numbers[line]) and not self._words(entries)
 
     def _is_names(self, row: Row, *, among_numbers: bool) -> bool:
-        cells = row[1]
-        if not self.fits(cells) or not (words := self._words(cells)):
+        entries = row[1]
+        if not self.fits(entries) or not (words := self._words(entries)):
             return False
-        if cells[0].rstrip().endswith((":", "=")) and not any(word.endswith(":") for word in words[1:]):
+        if entries[0].rstrip().endswith((":", "=")) and not any(word.endswith(":") for word in words[1:]):
             return False  # A setting, such as "Samples: 500".
-        numbers = [cells[i].strip() for i in self.numeric if i < len(cells) and is_number(cells[i])]
+        numbers = [entries[i].strip() for i in self.numeric if i < len(entries) and is_number(entries[i])]
         return not numbers or (
             among_numbers and (len(words) > len(numbers) or all(map(str.isdigit, numbers)))
         )
@@ -105,10 +105,10 @@ class Opening:
         if not named:
             return self._without_names(first)
         # A title that a spreadsheet padded has fewer different cells than a header, and so has "oops,oops".
-        spread = [len({cell.strip() for cell in cells} - {""}) for _, cells in named]
+        spread = [len({entry.strip() for entry in entries} - {""}) for _, entries in named]
         ranks = [
-            (len(trimmed(cells)) >= self.filled, not _is_units(cells), count)
-            for (_, cells), count in zip(named, spread, strict=True)
+            (len(trimmed(entries)) >= self.filled, not _is_units(entries), count)
+            for (_, entries), count in zip(named, spread, strict=True)
         ]
         best = max(range(len(named)), key=lambda i: (ranks[i], i))
         line, names = named[best]
@@ -118,32 +118,32 @@ class Opening:
         return Header(names, (units or line) + 1, line, units, line - 1 if tied else None)
 
     def _without_names(self, first: int) -> Header:
-        line, cells = self.rows[first]
-        labels = [cell.strip() for cell in cells[not cells[0].strip() :]]
+        line, entries = self.rows[first]
+        labels = [entry.strip() for entry in entries[not entries[0].strip() :]]
         others = [each for at, each in self.body if at > line]
         # pandas heads unnamed columns 0, 1, 2. Above rows of whole numbers, that is a sample like any other.
         if labels == [str(i) for i in range(len(labels))] and (
-            not cells[0].strip()
+            not entries[0].strip()
             or (
                 len(labels) > 1
-                and not all(cell.strip().lstrip("-").isdigit() for each in others for cell in each)
+                and not all(entry.strip().lstrip("-").isdigit() for each in others for entry in each)
             )
         ):
-            return Header(cells, line + 1, line)
+            return Header(entries, line + 1, line)
         # Rows that hold numbers or only marks of missing values are faulty samples, not a title.
         for at, each in reversed(self.rows[:first]):
-            values = sum(is_number(cell) or is_missing(cell) for cell in trimmed(each))
+            values = sum(is_number(entry) or is_missing(entry) for entry in trimmed(each))
             if 2 * values < len(trimmed(each)) or each[0].rstrip().endswith((":", "=")):
                 break
             line = at
         return Header(None, line)
 
 
-def trimmed(cells: Sequence[str]) -> Sequence[str]:
-    end = len(cells)
-    while end and not cells[end - 1].strip():
+def trimmed(entries: Sequence[str]) -> Sequence[str]:
+    end = len(entries)
+    while end and not entries[end - 1].strip():
         end -= 1
-    return cells[:end]
+    return entries[:end]
 
 
 def column_names(names: Sequence[object] | None, width: int) -> list[str]:
@@ -158,5 +158,5 @@ def skipped(header: Header, titles: int) -> tuple[str, ...]:
     return (*notes, *([f"the units on line {header.units}"] if header.units else []))
 
 
-def _is_units(cells: Sequence[str]) -> bool:
-    return all(_UNIT.fullmatch(cell.strip()) for cell in cells)
+def _is_units(entries: Sequence[str]) -> bool:
+    return all(_UNIT.fullmatch(entry.strip()) for entry in entries)

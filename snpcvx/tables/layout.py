@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 from snpcvx._errors import InputError, SnpWarning
-from snpcvx.tables.cells import Request
+from snpcvx.tables.entries import Request
 from snpcvx.tables.header import Header, Opening, Row, column_names, skipped, trimmed
 from snpcvx.tables.numerals import is_number, shown_mark
 
@@ -23,7 +23,7 @@ _SAMPLE_LINES, _SAMPLE_CHARACTERS = 100, 100_000
 class Layout:
     """`start` is the first line of samples, and `above` the number of lines before it that are not comments.
 
-    A row needs `filled` cells; the other names belong to empty columns. `headed` says whether the file gave them.
+    A row needs `filled` entries; the other names belong to empty columns. `headed` says whether the file gave them.
     """
 
     delimiter: str
@@ -37,15 +37,15 @@ class Layout:
 
 
 def split(lines: Iterable[str], delimiter: str, start: int = 1) -> Iterator[Row]:
-    """Yield each row with the number of its first line. A quoted cell may span lines."""
+    """Yield each row with the number of its first line. A quoted entry may span lines."""
     if delimiter == " ":
         for number, line in enumerate(lines, start):
             yield number, [quoted or bare for quoted, bare in _WORD.findall(line.partition(" # ")[0])]
         return
     reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), start
     try:
-        for cells in reader:
-            yield number, cells
+        for entries in reader:
+            yield number, entries
             number = start + reader.line_num
     except csv.Error as error:
         raise csv.Error(number, error) from None
@@ -89,11 +89,11 @@ def find_layout(text: str, request: Request) -> Layout | None:
         )
     if header.names is None:
         _check_headless(opening, delimiter, titles, lines, request)
-    samples = [cell for line, cells in opening.body if line >= header.start for cell in cells]
+    samples = [entry for line, entries in opening.body if line >= header.start for entry in entries]
     # Semicolons are what spreadsheets write where the comma marks decimals.
     decimal = request.decimal or shown_mark(samples)
     if decimal is None and delimiter == ";":
-        decimal = "," if any("," in cell and is_number(cell) for cell in samples) else None
+        decimal = "," if any("," in entry and is_number(entry) for entry in samples) else None
     return Layout(
         delimiter,
         decimal,
@@ -141,13 +141,17 @@ def _header(opening: Opening, delimiter: str, lines: list[str], comments: list[t
     for at, line in sorted([*marked[-20:], *plain], reverse=True):
         if names := _names(line, delimiter, opening):
             return replace(header, names=names, line=at)
-    for at, cells in (row for row in opening.rows if plain and row[0] == plain[0][0]):
+    for at, entries in (row for row in opening.rows if plain and row[0] == plain[0][0]):
         # R, and pandas when it prints, give the column of row names no heading.
         labels = [each[0].strip() for _, each in opening.body]
         counts = len(labels) > 2 and labels in ([str(i + k) for i in range(len(labels))] for k in (0, 1))
         unheaded = counts or 0 not in opening.numeric
-        if unheaded and len(cells) == opening.width - 1 and (delimiter == " " or plain[0][1].startswith('"')):
-            return replace(header, names=["", *cells], line=at)
+        if (
+            unheaded
+            and len(entries) == opening.width - 1
+            and (delimiter == " " or plain[0][1].startswith('"'))
+        ):
+            return replace(header, names=["", *entries], line=at)
     return header
 
 
@@ -168,10 +172,10 @@ def _names(line: str, delimiter: str, opening: Opening) -> list[str] | None:
 def _check_headless(
     opening: Opening, delimiter: str, titles: list[Row], lines: list[str], request: Request
 ) -> None:
-    line, cells = opening.body[0]
+    line, entries = opening.body[0]
     if titles and delimiter != " " and len(trimmed(titles[-1][1])) > 1:
         raise InputError(
-            f"Line {line} of {request.where} has {len(cells)} cells, but the header on line {titles[-1][0]} has "
+            f"Line {line} of {request.where} has {len(entries)} cells, but the header on line {titles[-1][0]} has "
             f"{len(titles[-1][1])}. Give every line the same columns, and put decimal commas in quotes. "
             "If that line is a title, start it with #."
         )
@@ -180,7 +184,7 @@ def _check_headless(
     )
     if pairs and request.decimal is None:
         raise InputError(
-            f"Line {line} of {request.where} holds {','.join(cells)!r}, which may be two numbers or one with a "
+            f"Line {line} of {request.where} holds {','.join(entries)!r}, which may be two numbers or one with a "
             "decimal comma. Add a header, or give the decimal mark, as --decimal . or --decimal ,"
         )
     if titles:
@@ -201,6 +205,6 @@ def _check_headless(
 
 def _numbers_as_names(rows: list[list[str]]) -> bool:
     """Tell whether distinct whole numbers, such as years or channels, stand above many rows of fractions."""
-    first = [cell.strip() for cell in trimmed(rows[0])]
-    whole = [all(re.fullmatch(r"\s*-?\d+\s*", cell) for cell in trimmed(row)) for row in rows]
+    first = [entry.strip() for entry in trimmed(rows[0])]
+    whole = [all(re.fullmatch(r"\s*-?\d+\s*", entry) for entry in trimmed(row)) for row in rows]
     return len(rows) >= 10 and len(set(first)) == len(first) and whole[0] and not any(whole[1:])

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from typing import IO
 
 from snpcvx._limits import MAX_FILE_BYTES
-from snpcvx.tables.cells import Request
+from snpcvx.tables.entries import Request
 
 _MATRIX, _COMPRESSED = 14, 15
 _PLAIN = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}

@@ -28,7 +28,7 @@ _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", re.A)
 
 
 def is_missing(text: str) -> bool:
-    """Tell whether a cell is empty, or one of the usual words for no value."""
+    """Tell whether an entry is empty, or one of the usual words for no value."""
     return _MISSING.fullmatch(text.strip()) is not None
 
 
@@ -37,7 +37,7 @@ def is_number(text: str) -> bool:
 
 
 def parse(text: str, mark: str) -> float:
-    """Return the number in a cell with the given decimal mark, or NaN."""
+    """Return the number in an entry with the given decimal mark, or NaN."""
     # Python would read the label 1_2 as 12.
     if "_" in text:
         return np.nan
@@ -65,7 +65,7 @@ def parse(text: str, mark: str) -> float:
 
 
 def shown_mark(texts: Iterable[str]) -> str | None:
-    """Return the decimal mark of most cells that can be read in only one way, among the first thousand such."""
+    """Return the decimal mark of most entries that can be read in only one way, among the first thousand such."""
     votes = {".": 0, ",": 0}
     for text in texts:
         if ("." in text or "," in text) and not _EITHER.fullmatch(text.strip().replace("\u2212", "-")):
@@ -78,7 +78,7 @@ def shown_mark(texts: Iterable[str]) -> str | None:
 
 
 def column_numbers(column: pd.Series, given: str | None, shown: str | None, place: str) -> Vector:
-    """Convert cells to floats, with NaN for whatever is not a number.
+    """Convert entries to floats, with NaN for whatever is not a number.
 
     The decimal mark is the one `given` by the user, or else the column's own, or else the one `shown` by the
     rest of the file. `place` describes the column up to the number of a row.
@@ -88,27 +88,29 @@ def column_numbers(column: pd.Series, given: str | None, shown: str | None, plac
             return column.to_numpy(float, na_value=np.nan)
     if column.dtype.kind != "O":
         return np.full(len(column), np.nan)
-    cells = column.tolist()
-    mark = given or shown_mark(cell for cell in cells if isinstance(cell, str))
+    entries = column.tolist()
+    mark = given or shown_mark(entry for entry in entries if isinstance(entry, str))
     if mark is None:
         # Beside decimal commas, 1.234 may be a thousand, or a column that was pasted from elsewhere.
         doubtful = {None: ",", ",": "."}.get(shown)
-        for row, cell in zip(column.index, cells, strict=True) if doubtful else ():
-            if isinstance(cell, str) and str(doubtful) in cell and is_number(cell):
+        for row, entry in zip(column.index, entries, strict=True) if doubtful else ():
+            if isinstance(entry, str) and str(doubtful) in entry and is_number(entry):
                 raise InputError(
-                    f"{place} {row} holds {cell.strip()!r}, in which {doubtful!r} may mark decimals or "
+                    f"{place} {row} holds {entry.strip()!r}, in which {doubtful!r} may mark decimals or "
                     "thousands. Give the decimal mark, as --decimal . or --decimal ,"
                 )
     mark = mark or shown or "."
     return np.fromiter(
-        (parse(cell, mark) if isinstance(cell, str) else _number(cell) for cell in cells), float, len(cells)
+        (parse(entry, mark) if isinstance(entry, str) else _number(entry) for entry in entries),
+        float,
+        len(entries),
     )
 
 
-def _number(cell: object) -> float:
-    if isinstance(cell, bool) or not isinstance(cell, int | float | Decimal):
+def _number(entry: object) -> float:
+    if isinstance(entry, bool) or not isinstance(entry, int | float | Decimal):
         return np.nan
     try:
-        return float(cell)
+        return float(entry)
     except (ValueError, OverflowError):
         return np.nan

@@ -10,10 +10,10 @@ import pandas as pd
 from snpcvx._arrays import Vector
 from snpcvx._errors import InputError, check_choice
 from snpcvx._files import PathLike
-from snpcvx.tables.cells import Cells, Request
 from snpcvx.tables.columns import Columns, check_markers, warn, without_totals
-from snpcvx.tables.formats import read_cells
-from snpcvx.tables.source import opened
+from snpcvx.tables.entries import Entries, Request
+from snpcvx.tables.formats import read_entries
+from snpcvx.tables.opening import opened
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +52,7 @@ def read_samples(
     variable : str, optional
         The array, struct or sheet to read, where there are several. Dots lead into structs.
     drop_missing : bool
-        Drop the rows with a missing or non-numeric cell in a chosen column, and count them in a warning.
+        Drop the rows with a missing or non-numeric entry in a chosen column, and count them in a warning.
         By default they are an error.
     decimal : {".", ","}, optional
         The decimal mark, for a file that does not show it.
@@ -102,9 +102,9 @@ def read_table(
         check_choice("decimal mark", decimal, (".", ","))
     others = [*(inputs or ()), *([] if weights is None else [weights])]
 
-    def preview(cells: Cells) -> None:
+    def preview(entries: Entries) -> None:
         if check_width and columns is None:
-            first = Columns(cells, request)
+            first = Columns(entries, request)
             try:
                 varying = sum(not first.useless(i) for i in range(len(first.names)))
             except InputError:  # The rest of the file may settle a doubt.
@@ -114,8 +114,8 @@ def read_table(
     named = None if columns is None else [*columns, *others]
     request = Request(where, named, variable, drop_missing, decimal, encoding, preview)
     with opened(path, where) as file:
-        cells = without_totals(read_cells(file, request), where)
-    table = Columns(cells, request)
+        entries = without_totals(read_entries(file, request), where)
+    table = Columns(entries, request)
     causes = [] if inputs is None else table.find(inputs)
     weighting = [] if weights is None else table.find([weights])
     chosen, left_out = _choose(table, columns, causes, weighting)
@@ -123,32 +123,32 @@ def read_table(
         check_width(len(chosen))
     if left_out:
         warn(f"Left out of {where}: {listed(left_out)}.")
-    if cells.guessed_encoding and columns is None and not all(table.names[i].isascii() for i in chosen):
+    if entries.guessed_encoding and columns is None and not all(table.names[i].isascii() for i in chosen):
         warn(
-            f"{where} is not UTF-8, and was read as {cells.guessed_encoding}. If a name is wrong, give --encoding."
+            f"{where} is not UTF-8, and was read as {entries.guessed_encoding}. If a name is wrong, give --encoding."
         )
     kept = table.complete_rows([*chosen, *causes, *weighting])
 
-    def frame(positions: list[int]) -> pd.DataFrame:
+    def grid(positions: list[int]) -> pd.DataFrame:
         values = np.array([table.numbers(position) for position in positions]).T
         names = [table.names[position] for position in positions]
         return pd.DataFrame(values if kept.all() else values[kept], columns=names, copy=False)
 
-    samples = frame(chosen)
+    samples = grid(chosen)
     check_markers(samples.to_numpy(), where)
     shares = table.numbers(weighting[0])[kept] if weighting else None
-    if shares is not None and (negative := cells.frame.index[kept][shares < 0]).size:
+    if shares is not None and (negative := entries.grid.index[kept][shares < 0]).size:
         raise InputError(
-            f"{cells.unit.capitalize()} {negative[0]} of {where} has a negative weight. Give weights of 0 or more."
+            f"{entries.unit.capitalize()} {negative[0]} of {where} has a negative weight. Give weights of 0 or more."
         )
     dropped = int(np.sum(~kept))
     return Table(
         samples,
-        frame(causes) if causes else None,
+        grid(causes) if causes else None,
         shares,
         where,
-        cells.format,
-        cells.notes,
+        entries.format,
+        entries.notes,
         left_out,
         dropped,
     )

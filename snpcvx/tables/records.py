@@ -11,7 +11,7 @@ import pandas as pd
 
 from snpcvx._errors import InputError, counted
 from snpcvx._limits import MAX_DIM
-from snpcvx.tables.cells import Cells, Request
+from snpcvx.tables.entries import Entries, Request
 
 _OPENING = re.compile(rb"""(?:\s|(?:#|//|```)[^\n]*\n)*+(?:\{\s*["'}]|\[\s*(?:[\[{]|[-\d][-+\d.eE]*\s*,))""")
 _NUMPY_SCALAR = re.compile(r"(np|numpy)\.(float|u?int)\d+|(np\.|numpy\.)?array")
@@ -22,11 +22,11 @@ def holds_records(data: bytes) -> bool:
     return _OPENING.match(data) is not None
 
 
-def read_records(data: bytes, request: Request) -> Cells:
+def read_records(data: bytes, request: Request) -> Entries:
     """Read one record a line, or else one document with a list of records or an object of columns."""
     text = data.decode()
     if (listed := _document(text)) is not None:
-        return Cells(_frame(dict(enumerate(listed, 1)), request), "JSON", "record", request.decimal)
+        return Entries(_grid(dict(enumerate(listed, 1)), request), "JSON", "record", request.decimal)
     records, comments, kind = {}, 0, "JSON lines"
     for number, line in enumerate(map(str.strip, io.StringIO(text)), 1):
         if line.startswith(("#", "//", "```")):
@@ -44,7 +44,7 @@ def read_records(data: bytes, request: Request) -> Cells:
                 record = {}
             records[number] = record
     notes = (counted(comments, "comment line"),) if comments else ()
-    return Cells(_frame(records, request), kind, notes=notes)
+    return Entries(_grid(records, request), kind, notes=notes)
 
 
 def _json(text: str) -> Any:
@@ -103,7 +103,7 @@ def _flatten(value: Any, name: str, row: dict[str, Any], depth: int) -> None:
         row[name if depth else "x0"] = value if isinstance(value, int | float | str | None) else "..."
 
 
-def _frame(records: dict[int, Any], request: Request) -> pd.DataFrame:
+def _grid(records: dict[int, Any], request: Request) -> pd.DataFrame:
     rows: list[dict[str, Any]] = []
     for record in records.values():
         rows.append({})
@@ -112,5 +112,5 @@ def _frame(records: dict[int, Any], request: Request) -> pd.DataFrame:
     request.check_size(8 * len(names) * len(rows))
     # A lone surrogate is valid JSON, but cannot be printed or saved.
     labels = pd.Index([name.encode(errors="replace").decode().strip() for name in names], dtype=object)
-    cells = [[row.get(name) for name in names] for row in rows]
-    return pd.DataFrame(cells, index=list(records), columns=labels, dtype=object)
+    entries = [[row.get(name) for name in names] for row in rows]
+    return pd.DataFrame(entries, index=list(records), columns=labels, dtype=object)

@@ -10,14 +10,14 @@ import pandas as pd
 from snpcvx._errors import InputError
 from snpcvx._extras import require
 from snpcvx._limits import check_rows
-from snpcvx.tables.cells import Cells, Request, find_name, without_header
+from snpcvx.tables.entries import Entries, Request, find_name, without_header
 from snpcvx.tables.header import Opening, column_names, skipped, trimmed
 from snpcvx.tables.numerals import shown_mark
 
 _SAMPLE_ROWS = 200
 
 
-def read_xlsx(file: IO[bytes], request: Request) -> Cells:
+def read_xlsx(file: IO[bytes], request: Request) -> Entries:
     """Read the sheet that was named, or the only one with numbers. A formula gives its saved value."""
     openpyxl = require("openpyxl", "excel")
     with warnings.catch_warnings():
@@ -50,7 +50,7 @@ def _rows(sheet: Any) -> Iterator[tuple[int, list[Any]]]:
 
 
 def _texts(row: Any) -> list[str]:
-    return ["" if cell is None else str(cell) for cell in row]
+    return ["" if entry is None else str(entry) for entry in row]
 
 
 def _opening(sheet: Any) -> Opening:
@@ -59,32 +59,32 @@ def _opening(sheet: Any) -> Opening:
     return Opening([(number, row + [""] * (width - len(row))) for number, row in rows])
 
 
-def _sheet(sheet: Any, opening: Opening, request: Request) -> Cells:
+def _sheet(sheet: Any, opening: Opening, request: Request) -> Entries:
     header = opening.header
     rows = {number: row for number, row in _rows(sheet) if number >= header.start}
     width = max([len(trimmed(header.names or ())), *map(len, rows.values())])
     request.check_size(8 * width * len(rows))
-    cells = [row + [None] * (width - len(row)) for row in rows.values()]
-    frame = pd.DataFrame(cells, index=list(rows), columns=column_names(header.names, width), dtype=object)
+    entries = [row + [None] * (width - len(row)) for row in rows.values()]
+    grid = pd.DataFrame(entries, index=list(rows), columns=column_names(header.names, width), dtype=object)
     # A table need not start in column A.
     headed = [bool(name.strip()) for name in header.names or ()] + [False] * width
-    frame = frame.loc[:, frame.notna().any().to_numpy() | headed[:width]]
+    grid = grid.loc[:, grid.notna().any().to_numpy() | headed[:width]]
     described = f"sheet {sheet.title!r} of an Excel workbook"
     if header.names is None:
         described += without_header("row", header.start)
-        frame.columns = pd.Index(column_names(None, frame.shape[1]))
+        grid.columns = pd.Index(column_names(None, grid.shape[1]))
     titles = sum(number < (header.line or header.start) for number, _ in opening.rows)
-    mark = shown_mark(cell for row in cells[:_SAMPLE_ROWS] for cell in row if isinstance(cell, str))
-    return Cells(frame, described, "row", mark, skipped(header, titles))
+    mark = shown_mark(entry for row in entries[:_SAMPLE_ROWS] for entry in row if isinstance(entry, str))
+    return Entries(grid, described, "row", mark, skipped(header, titles))
 
 
-def read_parquet(file: IO[bytes], request: Request) -> Cells:
+def read_parquet(file: IO[bytes], request: Request) -> Entries:
     parquet = require("pyarrow.parquet", "parquet")
     with request.parsing("Parquet"):
-        source = parquet.ParquetFile(file)
-        check_rows(rows := source.metadata.num_rows)
-        request.check_size(8 * rows * source.metadata.num_columns)
+        reader = parquet.ParquetFile(file)
+        check_rows(rows := reader.metadata.num_rows)
+        request.check_size(8 * rows * reader.metadata.num_columns)
         # pandas' own metadata would turn a column into the index, where it could not be chosen.
-        frame = source.read(use_threads=False).to_pandas(ignore_metadata=True, use_threads=False)
-    frame = frame.drop(columns=[name for name in frame if name.startswith("__index_level_")])
-    return Cells(frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), "Parquet", "row")
+        grid = reader.read(use_threads=False).to_pandas(ignore_metadata=True, use_threads=False)
+    grid = grid.drop(columns=[name for name in grid if name.startswith("__index_level_")])
+    return Entries(grid.set_axis(pd.RangeIndex(1, len(grid) + 1)), "Parquet", "row")

@@ -8,10 +8,10 @@ from scipy import stats
 from sklearn.mixture import GaussianMixture
 
 import snpcvx as snp
-from snpcvx.estimation import training
+from snpcvx.estimation import folds
 from snpcvx.hermite.design import Design, StackedDesign
 from snpcvx.solvers import newton
-from snpcvx.solvers.cell import SignCell, degree_ridge
+from snpcvx.solvers.signed import SignCell, degree_ridge
 
 
 def skewed(n, seed=0):
@@ -108,7 +108,7 @@ def test_awkward_samples_give_a_finite_density(seed):
 
 
 def test_many_rows_are_thinned_without_bias(monkeypatch):
-    monkeypatch.setattr(training, "MAX_ROWS", 500)
+    monkeypatch.setattr(folds, "MAX_ROWS", 500)
     assert snp.estimate(np.sort(skewed(5000)[:, 0]), order=0).density.mean[0] == pytest.approx(2, abs=0.15)
 
 

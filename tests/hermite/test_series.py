@@ -9,8 +9,8 @@ from numpy.polynomial import hermite_e
 from numpy.testing import assert_allclose
 
 from snpcvx.hermite import design
+from snpcvx.hermite.algebra import substitute
 from snpcvx.hermite.basis import basis, evaluate, project
-from snpcvx.hermite.frames import substitute
 from snpcvx.hermite.indices import count, multi_indices, positions
 from snpcvx.hermite.integrals import interval_mass, interval_matrix
 

@@ -8,7 +8,7 @@ from scipy import optimize, stats
 
 import snpcvx as snp
 from snpcvx.solvers import conic
-from snpcvx.solvers.cell import Outcome
+from snpcvx.solvers.signed import Outcome
 from tests.reference import squared_series
 
 # Samples, order; the relaxed positive, the exact positive and the relaxed negative optimum.

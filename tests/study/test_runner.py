@@ -12,7 +12,7 @@ from snpcvx._errors import InputError, SnpWarning
 from snpcvx.study import run_study, store
 
 pytestmark = pytest.mark.usefixtures("no_figures")
-VERSION_1 = Path(__file__).parents[1] / "data" / "study_v1"
+DATA = Path(__file__).parents[1] / "data"
 
 
 def run(settings, **options):
@@ -102,7 +102,7 @@ def test_a_sweep_may_grow(settings):
         (lambda study: study["source"]["inputs"].update(sd=2), "source.inputs.sd was 1"),
         (lambda study: study["sweep"].update(samples=30), "no longer has 1 of its cells"),
         (lambda study: Path("model.py").write_text("def bend(x): return x**3"), "content of the source"),
-        (lambda study: Path("out/settings.json").write_text('{"version": 2}'), "version 2.*Upgrade"),
+        (lambda study: Path("out/settings.json").write_text('{"version": 3}'), "version 3.*Upgrade"),
         (lambda study: Path("out/settings.json").write_text('{"vers'), "damaged"),
         (lambda study: Path("out/settings.json").unlink(), "could overwrite"),
         (lambda study: Path("out/cells.jsonl").write_text("[]\n"), "Line 1"),
@@ -118,9 +118,17 @@ def test_folder_of_other_results_is_refused_and_left_alone(settings, change, mes
     assert contents("out") == before
 
 
-def test_version_1_study_and_results_are_read(tmp_path, monkeypatch):
-    shutil.copytree(VERSION_1, tmp_path, dirs_exist_ok=True)
-    monkeypatch.setattr(store, "__version__", "0.1.0")
-    stored = [json.loads(line)["rows"][0] for line in (tmp_path / "cells.jsonl").read_text().splitlines()]
-    runs = run(tmp_path / "study.toml", output=tmp_path)
-    assert runs[list(stored[0])].to_dict("records") == stored
+@pytest.mark.parametrize(("version", "written_by"), [(1, "0.1.0"), (2, "0.2.0")])
+def test_stored_study_opens_and_grows_in_a_later_release(tmp_path, monkeypatch, version, written_by):
+    shutil.copytree(DATA / f"study_v{version}", tmp_path, dirs_exist_ok=True)
+    monkeypatch.setattr(store, "__version__", "9.0")
+    journal, study = tmp_path / "cells.jsonl", tmp_path / "study.toml"
+    before = journal.read_text()
+    (stored,) = json.loads(before)["rows"]
+    with pytest.warns(SnpWarning, match=rf"by snpcvx {written_by} \(1 cell\), and this is 9.0"):
+        assert run(study, output=tmp_path)[list(stored)].to_dict("records") == [stored]
+    study.write_text(study.read_text().replace("samples = 30", "samples = [30, 40]"))
+    for _ in range(2):
+        with pytest.warns(SnpWarning, match=rf"{written_by} \(1 cell\) and 9.0 \(1 cell\)"):
+            assert run(study, output=tmp_path)[list(stored)].to_dict("records")[0] == stored
+    assert json.loads(journal.read_text().removeprefix(before))["snpcvx"] == "9.0"

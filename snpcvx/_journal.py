@@ -1,0 +1,53 @@
+"""A file of JSON lines that only grows, so that a kill costs at most the line being written."""
+
+import json
+import os
+from collections.abc import Generator, Iterable
+from pathlib import Path
+from typing import Any
+
+from snpcvx._errors import InputError
+from snpcvx._files import PathLike
+
+
+class Journal:
+    """Read it to its end, then append. Reading never changes the file."""
+
+    def __init__(self, path: PathLike) -> None:
+        self.name = os.fspath(path)
+        # A model may change the working directory.
+        self._path = Path(path).absolute()
+        self._torn_at: int | None = None
+        self._unterminated = False
+
+    def read(self) -> Generator[tuple[int, Any], None, None]:
+        """Yield each line's number and its value, or None if it is not JSON. A last line cut short is left out."""
+        try:
+            with self._path.open("rb") as file:
+                for number, line in enumerate(file, 1):
+                    value, whole = _parsed(line), line.endswith(b"\n")
+                    if value is None and not whole:
+                        self._torn_at = file.tell() - len(line)
+                    elif line.strip():
+                        self._unterminated = not whole
+                        yield number, value
+        except OSError as error:
+            raise InputError(f"Cannot read '{self.name}': {error.strerror}. Check the path.") from None
+
+    def append(self, values: Iterable[Any]) -> None:
+        """Add a line for each value, and return once they are on the disk."""
+        text = "\n" * self._unterminated + "".join(json.dumps(value) + "\n" for value in values)
+        with self._path.open("ab") as file:
+            if self._torn_at is not None:
+                file.truncate(self._torn_at)
+            file.write(text.encode())
+            file.flush()
+            os.fsync(file.fileno())
+        self._torn_at, self._unterminated = None, False
+
+
+def _parsed(line: bytes) -> Any:
+    try:
+        return json.loads(line)
+    except (ValueError, RecursionError):
+        return None

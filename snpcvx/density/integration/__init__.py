@@ -1,0 +1,1 @@
+"""The mass of a region under a mixture. `masses` is the way in."""

@@ -1,0 +1,214 @@
+"""A filter's prediction: many cheap draws of the next state, from few calls of the transition."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import block_diag
+
+from snpcvx._arrays import Indices, Matrix, Vector, as_floats, gram_factor
+from snpcvx._errors import InputError, SnpWarning
+from snpcvx._threads import blas_threads
+from snpcvx.density import Density
+from snpcvx.density.component import Component, has_full_row_rank, triangulate
+from snpcvx.density.distribution import mixture_of
+from snpcvx.density.samples import as_samples
+from snpcvx.estimation.folds import prepare
+from snpcvx.filtering.linear import LinearRuns
+from snpcvx.filtering.matching import matched_draws
+from snpcvx.simulation.samplers import sobol_normals
+from snpcvx.surrogates.choice import InputPoints, Surrogate, choose_surrogate
+from snpcvx.surrogates.families import polynomials
+
+Transition = Callable[[Matrix, np.random.Generator], ArrayLike]
+
+CHEAP_DRAWS = 2**11
+"""The draws that carry a belief through one step. The refit's time grows with them, and its error falls."""
+_EVENING = 0.7
+"""A component gets draws in proportion to this power of its weight. Below 1, light ones keep their shape."""
+_LEAST_MASS = 0.1
+"""Every run stands for at least this share of the mean mass, so that the far ones count in the surrogate's choice."""
+_NOT_GAUSSIAN = 0.002
+"""The p-value below which noise is resampled. It is strict because the test is repeated at every step."""
+_BLUR = 0.25
+"""The share of the noise's deviation that is Gaussian when it is resampled: enough to join a few dozen residuals."""
+_CHANCE_ERRORS, _CHANCE_SHARE = 3, 0.2
+"""A lead over the affine map is put down to chance within so many standard errors, and this share of the error."""
+_INTERPOLATES, _WORTH_TUNING = 0.6, 1e-3
+"""Below this smoothing a fit is short of runs, and above this error a tuned kernel then repays its cost."""
+
+
+def weighted_draws(density: Density, n: int, generator: np.random.Generator) -> tuple[Matrix, Vector]:
+    """Return about n Sobol points and their weights. A light component gets more than its share of them."""
+    return _weighted_draws(density, sobol_normals(density.dim, n, generator), generator)
+
+
+def _weighted_draws(
+    density: Density, normals: Matrix, generator: np.random.Generator
+) -> tuple[Matrix, Vector]:
+    mixture, n = mixture_of(density), len(normals)
+    shares = mixture.weights**_EVENING / np.sum(mixture.weights**_EVENING)
+    edges = np.minimum(np.floor(np.append(0, np.cumsum(shares)) * n + generator.random()).astype(int), n)
+    edges[-1] = n
+    points, weights = np.empty(normals.shape), np.empty(n)
+    for (weight, part), start, end in zip(mixture, edges, edges[1:], strict=False):
+        if end > start:
+            points[start:end], shares = part.importance_draws(normals[start:end])
+            weights[start:end] = weight * shares
+    return points, weights / weights.sum()
+
+
+def _covering(
+    points: Matrix, weights: Vector, size: int, generator: np.random.Generator
+) -> tuple[Indices, Vector]:
+    """Choose draws to run, each far from the earlier ones, so that the surrogate never extrapolates far.
+
+    Return them, and the mass that lies nearest to each.
+    """
+    located = np.ascontiguousarray(
+        (points / np.sqrt(np.diag(np.atleast_2d(np.cov(points.T, aweights=weights))))).T
+    )
+    reach = np.minimum(weights * len(weights), 1.0)
+    distance, rows = np.full(len(points), 1e6), np.empty(size, dtype=np.intp)
+    nearest = np.zeros(len(points), dtype=np.intp)
+    for k, jitter in enumerate(generator.random(size)):
+        appeal = distance * reach
+        # Every other one is drawn in proportion to its appeal, which keeps the bulk well sampled too.
+        cumulative = np.cumsum(appeal)
+        rows[k] = appeal.argmax() if k % 2 else np.searchsorted(cumulative, jitter * cumulative[-1])
+        to_new = np.square(located - located[:, rows[k], None]).sum(axis=0)
+        nearest[to_new < distance] = k
+        distance = np.minimum(distance, to_new)
+    return rows, np.bincount(nearest, weights, size) + _LEAST_MASS / size
+
+
+def _advance(transition: Transition, states: Matrix, generator: np.random.Generator) -> Matrix:
+    moved = as_floats(transition(states.copy(), generator), "The transition's states")
+    if moved.shape != states.shape and (states.shape[1], moved.shape) != (1, (len(states),)):
+        raise InputError(
+            f"The transition returned shape {moved.shape} for states of shape {states.shape}. Keep it."
+        )
+    moved = moved.reshape(states.shape)
+    if (lost := np.flatnonzero(~np.all(np.isfinite(moved), axis=1))).size:
+        report = f"The transition gave NaN or infinity for {lost.size} states, first {states[lost[0]]}."
+        if lost.size > len(states) / 2:
+            raise InputError(f"{report} Correct it; the belief is unchanged.")
+        warnings.warn(f"{report} The prediction rests on the others.", SnpWarning, stacklevel=4)
+    return moved
+
+
+def _is_gaussian(residuals: Matrix, generator: np.random.Generator) -> bool:
+    try:
+        folds = prepare(as_samples(residuals), generator, validate=False)
+    except InputError:  # Noise in fewer directions than there are columns.
+        return True
+    return folds.gaussian_p_value(len(residuals)) > _NOT_GAUSSIAN
+
+
+def _smoothed(resampled: Matrix, gaussian: Matrix) -> Matrix:
+    """Blur resampled residuals with Gaussian draws of the same covariance, which keeps that covariance."""
+    return np.sqrt(1 - _BLUR**2) * resampled + _BLUR * gaussian
+
+
+def _is_linear(surrogate: Surrogate) -> bool:
+    """Say whether an affine map predicts every state about as well as the best surrogate does."""
+    affine = next(
+        polynomials(surrogate.features, (surrogate.outputs - surrogate.offset) / surrogate.spread), None
+    )
+    if affine is None:
+        return False
+    best = np.abs(surrogate.expansion.residuals)
+    excess = np.abs(affine.residuals) - best
+    # The best of many candidates leads a little by chance, even where the map is linear.
+    chance = np.minimum(
+        _CHANCE_ERRORS * excess.std(axis=0) / np.sqrt(len(excess)), _CHANCE_SHARE * best.mean(axis=0)
+    )
+    return bool(np.all(excess.mean(axis=0) <= chance + 1e-9))
+
+
+@dataclass(frozen=True, eq=False)
+class Prediction:
+    """Weighted draws of the next state; its `exact` density, if known; and the runs to remember."""
+
+    points: Matrix
+    weights: Vector
+    exact: Density | None = None
+    linear: LinearRuns | None = None
+
+
+def _through_linear(
+    density: Density,
+    linear: LinearRuns,
+    points: Matrix,
+    weights: Vector,
+    normals: Matrix,
+    generator: np.random.Generator,
+) -> Prediction:
+    residuals = linear.residuals
+    root = gram_factor(residuals).T / np.sqrt(len(residuals))
+    gaussian = not linear.noisy.any() or _is_gaussian(residuals[:, linear.noisy], generator)
+    noise = normals @ root.T
+    if not gaussian:
+        noise = _smoothed(residuals[generator.integers(len(residuals), size=len(points))], noise)
+    exact = None
+    if gaussian and density.order == 0:
+        parts = [
+            Component.gaussian(
+                linear(part.mean), triangulate(np.hstack([linear.matrix @ part.scale, root]))[0]
+            )
+            for part in mixture_of(density).components
+        ]
+        if all(has_full_row_rank(part.scale) for part in parts) and np.ptp(linear.moved, axis=0).all():
+            exact = Density(replace(mixture_of(density), components=tuple(parts)), density.names)
+    return Prediction(linear(points) + noise, weights, exact, linear)
+
+
+def _scatter(
+    surrogate: Surrogate, points: InputPoints, normals: Matrix, generator: np.random.Generator
+) -> Matrix:
+    """Draw what the surrogate leaves unexplained: the process noise, and its own error."""
+    residuals = surrogate.expansion.residuals * surrogate.spread * surrogate.deflation
+    gaussian = normals @ gram_factor(residuals * np.sqrt(surrogate.weights[:, None]))
+    if _is_gaussian(residuals, generator):
+        return gaussian
+    return _smoothed(surrogate.scatter(points, generator.integers(2**20, size=len(normals))), gaussian)
+
+
+def predict(
+    density: Density,
+    transition: Transition,
+    budget: int,
+    earlier: LinearRuns | None,
+    generator: np.random.Generator,
+) -> Prediction:
+    """Call the transition on at most `budget` points, and move many more through what that teaches."""
+    dim = density.dim
+    normals = sobol_normals(2 * dim, max(CHEAP_DRAWS, budget), generator)
+    with blas_threads(1):
+        points, weights = _weighted_draws(density, normals[:, :dim], generator)
+        # The noise is matched together with the states, which also removes any chance correlation between them.
+        mean, root = mixture_of(density).moments
+        wanted = np.pad(mean, (0, dim)), block_diag(root, np.eye(dim))
+        points, normals = np.hsplit(matched_draws(np.hstack([points, normals[:, dim:]]), weights, wanted), 2)
+    if budget >= CHEAP_DRAWS:
+        rows, masses = np.arange(budget), weights
+    else:
+        rows, masses = _covering(points, weights, budget, generator)
+    moved = _advance(transition, points[rows], generator)
+    good = np.all(np.isfinite(moved), axis=1)
+    states, moved, masses = points[rows[good]], moved[good], masses[good]
+    with blas_threads(1):
+        surrogate = choose_surrogate(InputPoints(states), moved, masses, quick=True)
+        if surrogate is None:
+            raise InputError("Too few runs of the transition succeeded to predict from. Raise the budget.")
+        if _is_linear(surrogate):
+            linear = LinearRuns(states, moved).joined(earlier)
+            return _through_linear(density, linear, points, weights, normals, generator)
+        if budget >= CHEAP_DRAWS:
+            return Prediction(moved, masses)
+        if surrogate.expansion.smoothing < _INTERPOLATES and surrogate.error > _WORTH_TUNING:
+            surrogate = choose_surrogate(InputPoints(states), moved, masses) or surrogate
+        cheap = InputPoints(points)
+        return Prediction(surrogate(cheap) + _scatter(surrogate, cheap, normals, generator), weights)

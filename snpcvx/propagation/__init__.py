@@ -1,0 +1,6 @@
+"""The distribution of a model's outputs on a budget of runs, through a surrogate."""
+
+from snpcvx.propagation.analysing import analyse
+from snpcvx.propagation.propagating import Propagation, propagate
+
+__all__ = ["Propagation", "analyse", "propagate"]

@@ -1,0 +1,110 @@
+"""Running a model on random inputs."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from snpcvx._arrays import Seed, as_count, as_generator
+from snpcvx._cluster import Workers, connected
+from snpcvx._errors import SnpWarning, check_choice
+from snpcvx._files import PathLike
+from snpcvx._limits import check_rows
+from snpcvx.simulation.evaluation import Evaluator, Model
+from snpcvx.simulation.inputs import as_inputs
+from snpcvx.simulation.runfile import RunFile
+from snpcvx.simulation.runs import Runs
+from snpcvx.simulation.samplers import SAMPLERS, draw
+
+
+def resumable_generator(rng: Seed, store: PathLike | None, dim: int) -> np.random.Generator:
+    """Return the generator for `rng`. Without one, the store's own seed draws the stored inputs again."""
+    generator = as_generator(rng)
+    if store is None:
+        return generator
+    file = RunFile.open(store, dim, int(rng) if isinstance(rng, int | np.integer) else None)
+    return as_generator(file.seed) if rng is None else generator
+
+
+def warn_of_failures(runs: Runs) -> None:
+    """Tell the caller of a public function how many runs failed, and why the first did."""
+    if runs.failures:
+        first = runs.failures[0]
+        warnings.warn(
+            f"{len(runs.failures):,} of {len(runs):,} runs failed, first row {first.row} with input "
+            f"{list(first.input)} ({first.reason}). Their outputs are NaN and they widen every interval; "
+            "`failures` lists them.",
+            SnpWarning,
+            stacklevel=3,
+        )
+
+
+def simulate(
+    model: Model,
+    inputs: Any,
+    n: int,
+    sampler: str = "random",
+    *,
+    proposal: Any = None,
+    rng: Seed = None,
+    vectorized: bool = True,
+    jobs: int = 1,
+    executor: "Workers | str | None" = None,
+    progress: bool = False,
+    store: PathLike | None = None,
+    batch: int | None = None,
+) -> Runs:
+    """Run a model on `n` draws of its inputs.
+
+    Parameters
+    ----------
+    model : callable
+        From (n, inputs) to (n, outputs), or to (n,) for one output. A DataFrame's columns name the outputs.
+    inputs : distribution or list of distributions
+        A frozen `scipy.stats.multivariate_normal`, a univariate SciPy distribution, a `Density`, or a list
+        of these, which are independent. Uncertain parameters are more input columns.
+    n : int
+        The number of runs.
+    sampler : {"random", "sobol", "lhs", "importance"}
+        How the inputs are drawn. Except with "lhs", a larger `n` starts with the same points.
+    proposal : distribution or list of distributions, optional
+        Where "importance" draws 70 % of its runs; by default, a widened `inputs`. The rest come from `inputs`,
+        which bounds the weights.
+    rng : int or numpy.random.Generator, optional
+    vectorized : bool
+        If False, the model takes the (inputs,) of one run and returns a number or a vector.
+    jobs : int
+        The number of local processes; -1 uses every core.
+    executor : concurrent.futures.Executor, distributed.Client or str, optional
+        Used instead of local processes, and left open. Text is the address of a Dask scheduler.
+    progress : bool
+        Whether to report on standard error.
+    store : path, optional
+        A file that receives runs as they finish. Those that it holds already are not run again, unless they
+        raised an error. `Runs.load` reads it.
+    batch : int, optional
+        The most runs to hand to the model, or to a worker, at once.
+
+    Returns
+    -------
+    Runs
+        Runs that raise an error or return NaN or infinity are kept as NaN, and a warning counts them.
+
+    Examples
+    --------
+    >>> from scipy.stats import norm
+    >>> simulate(lambda x: x.sum(axis=1), [norm(0, 1), norm(2, 3)], 100, "sobol", rng=0)
+    Runs(n=100, inputs=2, outputs=1)
+    """
+    n = as_count(n, "n", 1)
+    check_rows(n)
+    check_choice("sampler", sampler, SAMPLERS)
+    law = as_inputs(inputs)
+    options: dict[str, Any] = {"jobs": jobs, "progress": progress, "store": store, "batch": batch}
+    with connected(executor) as workers:
+        evaluator = Evaluator(model, vectorized=vectorized, executor=workers, **options)
+        points, ratios = draw(law, n, sampler, resumable_generator(rng, store, law.dim), proposal)
+        outputs = evaluator(points, ratios)
+    runs = Runs(points, outputs, ratios, evaluator.failures, evaluator.names)
+    warn_of_failures(runs)
+    return runs

@@ -1,0 +1,127 @@
+"""The ways to estimate one probability from a budget of runs."""
+
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from snpcvx._arrays import Matrix, as_finite
+from snpcvx.density import Region
+from snpcvx.estimation import Probability
+from snpcvx.propagation import Propagation, propagate
+from snpcvx.simulation import Runs
+from snpcvx.simulation.inputs import as_inputs
+from snpcvx.simulation.samplers import sobol_normals
+from snpcvx.study.events import Event
+from snpcvx.study.kind import Row
+from snpcvx.study.peers import densities as peers
+from snpcvx.study.sources import Simulator
+
+
+@dataclass(eq=False)
+class Trial:
+    """One trial of a case. Its runs are made on first use, and shared by the methods."""
+
+    source: Simulator
+    event: Event
+    budget: int
+    number: int
+    model_seconds: float = 0.0
+    propagation_seconds: float = 0.0
+
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng([self.source.seed, self.budget, self.number])
+
+    def clock(self) -> float:
+        """Return a time in seconds that stands still while the model runs."""
+        return time.perf_counter() - self.model_seconds
+
+    def model(self, inputs: Matrix) -> Matrix:
+        start = time.perf_counter()
+        outputs = self.event.coordinates(self.source.outputs(inputs))
+        self.model_seconds += time.perf_counter() - start
+        return outputs
+
+    def run(self, normals: Matrix) -> Runs:
+        """Return runs whose inputs are given, and recorded, as the standard normals behind them."""
+        outputs = self.model(as_inputs(self.source.inputs).from_normal(normals))
+        # The peers would take a lost run for one outside the region.
+        outputs = as_finite(outputs, "The model's outputs", (self.budget, len(self.event.columns)))
+        return Runs(normals, outputs, np.ones(self.budget))
+
+    @property
+    def rank(self) -> int:
+        return as_inputs(self.source.inputs).rank
+
+    @cached_property
+    def sobol(self) -> Runs:
+        return self.run(sobol_normals(self.rank, self.budget, self.generator()))
+
+    @cached_property
+    def propagation(self) -> Propagation:
+        start = self.clock()
+        result = self.propagate(None)
+        if result.surrogate is None:
+            _ = result.density  # Both rows need this fit, so both are charged for it.
+        self.propagation_seconds = self.clock() - start
+        return result
+
+    def propagate(self, focus: Region | None) -> Propagation:
+        inputs = self.source.inputs
+        return propagate(self.model, inputs, self.budget, focus, rng=self.generator(), batch=self.budget)
+
+
+def _row(answer: Probability, **more: Any) -> Row:
+    return {"probability": float(answer.value), "low": float(answer.low), "high": float(answer.high)} | more
+
+
+def _counting(trial: Trial) -> Row:
+    runs = trial.run(trial.generator().standard_normal((trial.budget, trial.rank)))
+    return _row(runs.probability(trial.event.region))
+
+
+def _sobol_counting(trial: Trial) -> Row:
+    return _row(trial.sobol.probability(trial.event.region))
+
+
+def _fitted(train: Callable[[Matrix, int], peers.Tuned], trial: Trial) -> Row:
+    tuned = train(trial.sobol.outputs, trial.number)
+    choice = ", ".join(f"{key} {value}" for key, value in tuned.choices.items())
+    return {"probability": tuned.probability(trial.event.region), "choice": choice}
+
+
+def _polynomial_chaos(trial: Trial) -> Row:
+    value, degree = peers.polynomial_chaos(trial.sobol, trial.event.region, trial.number)
+    return {"probability": value, "choice": f"degree {degree}"}
+
+
+def _propagate(trial: Trial) -> Row:
+    return _row(trial.propagation.probability(trial.event.region), choice=trial.propagation.method)
+
+
+def _propagate_density(trial: Trial) -> Row:
+    shared, result = trial.propagation_seconds, trial.propagation
+    value = float(result.density.probability(trial.event.region))
+    return {"probability": value, "choice": result.method, "seconds": shared}
+
+
+def _propagate_focus(trial: Trial) -> Row:
+    result = trial.propagate(trial.event.region)
+    return _row(result.probability(trial.event.region), choice=result.method)
+
+
+METHODS: dict[str, Callable[[Trial], Row]] = {
+    "counting": _counting,
+    "sobol_counting": _sobol_counting,
+    "kde": partial(_fitted, peers.kernel_density),
+    "gaussian_mixture": partial(_fitted, peers.gaussian_mixture),
+    "single_snp": partial(_fitted, peers.single_snp),
+    "polynomial_chaos": _polynomial_chaos,
+    "propagate": _propagate,
+    "propagate_density": _propagate_density,
+    "propagate_focus": _propagate_focus,
+}
+"""Each returns a row. If that has `seconds`, they were spent earlier on work that it shares."""

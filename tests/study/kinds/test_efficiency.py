@@ -1,0 +1,101 @@
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+from snpcvx import Box, HalfSpace
+from snpcvx._errors import InputError
+from snpcvx.simulation.samplers import sobol_normals
+from snpcvx.study import run_study
+from snpcvx.study.kinds.efficiency import Efficiency
+from snpcvx.study.peers import densities as peers
+from snpcvx.study.peers.probabilities import METHODS, Trial
+from snpcvx.study.settings import Section, read_settings
+
+STUDIES = Path(__file__).parents[3] / "studies"
+HALF = {"columns": ["x1"], "normal": [1], "bound": 3, "reference": stats.norm.cdf(1)}
+
+
+def study(region=HALF, case=None, **top):
+    model = {"function": "numpy:asarray", "inputs": {"mean": [0, 1], "sd": 2}, "region": region}
+    return {"kind": "efficiency", "cases": {"$a$": model | (case or {})}, "sweep": {"budget": 20}} | top
+
+
+def build(settings, folder=STUDIES):
+    return Efficiency(Section(read_settings(settings)), folder)
+
+
+def test_every_method_nears_a_normal_probability_and_surrogates_hit_it():
+    runs = run_study(study(), jobs=1).set_index("method")
+    errors = (runs["probability"] - HALF["reference"]).abs()
+    assert list(runs.index) == list(METHODS)
+    assert errors.max() < 0.2
+    assert errors[["polynomial_chaos", "propagate", "propagate_density", "propagate_focus"]].max() < 2e-3
+    assert runs.loc["propagate", "choice"].startswith("surrogate")
+
+
+def test_peers_get_the_runs_of_propagate():
+    case = build(study()).cases["$a$"]
+    trial = Trial(case.source, case.event, 20, 3)
+    np.testing.assert_array_equal(trial.sobol.outputs, trial.propagation.runs.outputs)
+
+
+def test_a_case_has_its_own_sweep_and_a_method_keeps_to_its_budgets(tmp_path):
+    own = {"sweep": {"budget": [10, 30], "trials": [2, 1]}}
+    settings = study(case=own, methods=["counting", "sobol_counting"], only={"counting": 30})
+    runs = run_study(settings, output=tmp_path, jobs=1)
+    assert (tmp_path / "efficiency.png").exists()
+    assert runs.groupby("method")["budget"].agg(list).to_dict() == {
+        "counting": [30],
+        "sobol_counting": [10, 10, 30],
+    }
+
+
+def test_a_ball_in_a_frame_holds_its_chi_squared_mass():
+    ball = {"center": [0, 0], "radius": 1.5, "mean": [0, 1], "scale": [[0, 2], [2, 0]], "reference": 0.5}
+    runs = run_study(study(ball, methods="sobol_counting", sweep={"budget": 4096}), jobs=1)
+    assert runs["probability"].item() == pytest.approx(stats.chi2(2).cdf(2.25), abs=0.005)
+
+
+def test_scores_match_a_calculation_by_hand():
+    rows = {"probability": [0.51, 0.43], "low": [0.4, 0.4], "high": [0.6, 0.48], "seconds": 1.0}
+    runs = pd.DataFrame(rows | {"case": "$a$", "budget": 20, "method": "propagate"})
+    [(_, _, table)] = build(study(HALF | {"reference": 0.5})).scores(runs)
+    scores = table.loc[0, ["RMSE", "Worth", "Within 5 %", "Coverage", "Width"]]
+    assert list(scores) == pytest.approx([0.05, 100, 0.5, 0.5, 0.14])
+
+
+@pytest.mark.parametrize("train", [peers.gaussian, peers.kernel_density, peers.gaussian_mixture])
+def test_probability_of_a_peer_is_the_integral_of_its_density(train, lorenz):
+    samples = lorenz[:40, :2]
+    lower, upper = np.quantile(samples, [0.2, 0.7], axis=0)
+    tuned = train(samples, 0)
+    points = lower + (upper - lower) * stats.norm.cdf(sobol_normals(2, 2**14, np.random.default_rng(0)))
+    integral = np.exp(tuned.logpdf(points)).mean() * np.prod(upper - lower)
+    assert tuned.probability(Box(lower, upper)) == pytest.approx(integral, abs=0.005)
+
+
+def test_references_of_the_reliability_study_match_counts():
+    normals = sobol_normals(2, 2**18, np.random.default_rng(0))
+    for case in build(STUDIES / "reliability.toml").cases.values():
+        share = HalfSpace([1], 0).contains(case.source.outputs(normals)).mean()
+        assert share == pytest.approx(case.reference, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [
+        (study({"center": [0, 0], "radius": 1}), "region.reference"),
+        (study(HALF | {"radius": 1}), "one region"),
+        (study(HALF | {"normal": [1, 1]}), "region.normal"),
+        (study(case={"file": "runs.csv"}), "must run a model"),
+        (study(methods=["propogate"]), "'propagate'"),
+        (study(methods="kde", only={"kde": 50}), "no method at budget 20"),
+        (study(sweep={"budget": 5}), "sweep.budget"),
+    ],
+)
+def test_bad_settings_are_refused_by_name(settings, message):
+    with pytest.raises(InputError, match=message):
+        build(settings)

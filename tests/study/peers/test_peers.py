@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+from scipy import special, stats
+
+from snpcvx.study.peers import densities as peers
+
+UNITS = np.array([1e-6, 1e5])
+
+
+def clusters(count, seed=0):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=(count, 2)) + 9 * rng.integers(2, size=(count, 1))
+
+
+def test_gaussian_matches_scipy(lorenz):
+    law = stats.multivariate_normal(lorenz.mean(axis=0), np.cov(lorenz.T, bias=True))
+    np.testing.assert_allclose(peers.gaussian(lorenz, 0).logpdf(lorenz[:9]), law.logpdf(lorenz[:9]))
+
+
+def test_kde_of_a_thin_ridge_is_whitened_and_matches_scipy_far_out():
+    samples = np.random.default_rng(0).normal(size=(150, 2)) @ [[1, 1], [0, 1e-3]]
+    tuned = peers.kernel_density(samples, 0)
+    assert tuned.choices["scaling"] == "whitened"
+    reference = stats.gaussian_kde(samples.T, tuned.choices["bandwidth"] * np.sqrt(149 / 150))
+    points = np.vstack([samples[:5], [30, 0]])
+    np.testing.assert_allclose(tuned.logpdf(points), reference.logpdf(points.T), rtol=1e-6)
+
+
+def test_kde_bandwidth_maximises_the_leave_one_out_likelihood():
+    x = stats.zscore(clusters(80)[:, 0])
+    widths = np.geomspace(0.01, 1, 150)
+    logs = stats.norm.logpdf(x[:, None], x, widths[:, None, None])
+    scores = special.logsumexp(logs, b=1 - np.eye(80), axis=2).sum(axis=1)
+    chosen = peers.kernel_density(x[:, None], 0).choices["bandwidth"]
+    assert chosen == pytest.approx(widths[scores.argmax()], rel=0.07)
+
+
+def test_mixture_finds_two_clusters_and_their_density_in_any_units():
+    tuned, unseen = peers.gaussian_mixture(clusters(200) * UNITS, 0), clusters(500, 1)
+    truth = np.log(stats.norm.pdf(unseen).prod(axis=1) / 2 + stats.norm.pdf(unseen - 9).prod(axis=1) / 2)
+    assert tuned.choices["components"] == 2
+    assert tuned.logpdf(unseen * UNITS).mean() == pytest.approx(truth.mean() - np.log(UNITS).sum(), abs=0.1)
+
+
+def test_single_snp_raises_its_order_for_two_clusters():
+    samples, unseen = clusters(200)[:, :1], clusters(500, 1)[:, :1]
+    tuned = peers.single_snp(samples, 0)
+    assert tuned.choices["order"] >= 4
+    assert tuned.logpdf(unseen).mean() > peers.gaussian(samples, 0).logpdf(unseen).mean() + 0.3
+
+
+def test_ladder_survives_one_bad_rung_and_stops_after_two():
+    assert peers._climb(range(7), [0, -1, 2, 1, 2, 9, 9].__getitem__) == 2
