@@ -11,7 +11,7 @@ import snpcvx as snp
 from snpcvx.estimation import folds
 from snpcvx.hermite.design import Design, StackedDesign
 from snpcvx.solvers import newton
-from snpcvx.solvers.signed import SignCell, degree_ridge
+from snpcvx.solvers.signed import SignedProblem, degree_ridge
 
 
 def skewed(n, seed=0):
@@ -121,11 +121,11 @@ def test_a_stack_of_cells_has_the_optima_of_each():
     )
     stack = StackedDesign(z, 4)
     found = newton.minimise(
-        SignCell(stack, weights, 1.0, degree_ridge(stack, penalties)), np.eye(1, 15).repeat(3, 0)
+        SignedProblem(stack, weights, 1.0, degree_ridge(stack, penalties)), np.eye(1, 15).repeat(3, 0)
     )
     for k, c in enumerate(found.coefficients):
         design = Design(z[:, k], 4)
-        alone = newton.minimise(SignCell(design, weights[k], 1.0, degree_ridge(design, penalties[k])))
+        alone = newton.minimise(SignedProblem(design, weights[k], 1.0, degree_ridge(design, penalties[k])))
         assert_allclose(c, alone.coefficients, atol=1e-6)
 
 

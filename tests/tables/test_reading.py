@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from snpcvx._errors import InputError, SnpWarning
-from snpcvx.tables import formats, read_samples, source
+from snpcvx.tables import formats, opening, read_samples
 from snpcvx.tables.reading import read_table
 
 

@@ -25,7 +25,7 @@ LADDER = {
     "objective_at_relaxed": ("At relaxed", "Nonlinear objective at the relaxed point", "^"),
     "refined_objective": ("Refined", "Refined objective", "o"),
     "exact_objective": ("Exact", "Exact optimum of the cell", "x"),
-    "best_objective": ("Best cell", "Best cell found", "v"),
+    "best_objective": ("Best signs", "Best cell found", "v"),
     "lower_bound": ("Bound", "Certified lower bound", "_"),
 }
 _OTHER_NUMBERS = {
@@ -41,7 +41,7 @@ _KEY = """\
 Objectives are in nats a sample, and lower is better; the fitted Gaussian has 0. *Relaxed* is the optimum of
 the convex problem, *at relaxed* the nonlinear objective at that point, and *refined* the nonlinear objective
 after the trust region. *Gap* is the first less the second, and *gain* the second less the third. *Exact* is the
-optimum of the positive cell, *best cell* that of the best sign cell found, and no fit lies below *bound*.
+optimum of the positive sign pattern, *best cell* that of the best sign cell found, and no fit lies below *bound*.
 *Held out* is the mean log-density of {held_out:,} other samples, and higher is better. Trials a row: {trials}; numbers
 are means over those with a solution."""
 
