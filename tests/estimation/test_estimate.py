@@ -112,7 +112,7 @@ def test_many_rows_are_thinned_without_bias(monkeypatch):
     assert snp.estimate(np.sort(skewed(5000)[:, 0]), order=0).density.mean[0] == pytest.approx(2, abs=0.15)
 
 
-def test_a_stack_of_cells_has_the_optima_of_each():
+def test_a_stack_of_problems_has_the_optima_of_each():
     rng = np.random.default_rng(0)
     z, weights, penalties = (
         rng.standard_t(4, size=(2, 3, 50)),

@@ -24,7 +24,7 @@ LADDER = {
     "relaxed_objective": ("Relaxed", "Relaxed objective", "s"),
     "objective_at_relaxed": ("At relaxed", "Nonlinear objective at the relaxed point", "^"),
     "refined_objective": ("Refined", "Refined objective", "o"),
-    "exact_objective": ("Exact", "Exact optimum of the cell", "x"),
+    "exact_objective": ("Exact", "Exact optimum, positive signs", "x"),
     "best_objective": ("Best signs", "Best cell found", "v"),
     "lower_bound": ("Bound", "Certified lower bound", "_"),
 }
@@ -41,7 +41,7 @@ _KEY = """\
 Objectives are in nats a sample, and lower is better; the fitted Gaussian has 0. *Relaxed* is the optimum of
 the convex problem, *at relaxed* the nonlinear objective at that point, and *refined* the nonlinear objective
 after the trust region. *Gap* is the first less the second, and *gain* the second less the third. *Exact* is the
-optimum of the positive sign pattern, *best cell* that of the best sign cell found, and no fit lies below *bound*.
+optimum of the positive sign pattern, *best signs* that of the best pattern found, and no fit lies below *bound*.
 *Held out* is the mean log-density of {held_out:,} other samples, and higher is better. Trials a row: {trials}; numbers
 are means over those with a solution."""
 
