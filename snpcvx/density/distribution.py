@@ -33,13 +33,11 @@ from snpcvx.density.integration import masses as integrals
 from snpcvx.density.levels import enclosing_levels
 from snpcvx.density.measurement import Measurement
 from snpcvx.density.mixture import Mixture
-from snpcvx.density.quantiles import draw, line_mass, lower_quantiles
+from snpcvx.density.quantiles import draw_mixture, line_mass, quantiles
 from snpcvx.density.regions import Region, check_region
-from snpcvx.density.samples import Names, as_boxes, as_names, as_points, by_name, dimension
+from snpcvx.density.samples import Dimension, Names, as_boxes, as_names, as_points, by_name, dimensions
 from snpcvx.density.storage import read_model, write_model
 from snpcvx.hermite.indices import count
-
-Dimension = int | str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -120,7 +118,7 @@ class Density:
     def moment(self, powers: ArrayLike | Mapping[Dimension, int]) -> float:
         """Return the raw moment ``E[prod x_j ** powers_j]``, for one power a dimension or a mapping to powers."""
         if isinstance(powers, Mapping):
-            by_axis = dict(zip(self._dimensions(list(powers)), powers.values(), strict=True))
+            by_axis = dict(zip(dimensions(list(powers), self.names, self.dim), powers.values(), strict=True))
         else:
             by_axis = dict(enumerate(as_finite(powers, "The powers", (self.dim,)).tolist()))
         used = {axis: whole for axis, power in by_axis.items() if (whole := as_count(power, "A power"))}
@@ -199,19 +197,12 @@ class Density:
         levels, errors = (values.reshape(masses.shape)[()] for values in found)
         return (levels, errors) if return_error else levels
 
-    def _dimensions(self, keys: Dimension | Sequence[Dimension]) -> list[int]:
-        listed = [keys] if np.ndim(keys) == 0 else list(keys)  # type: ignore[arg-type]
-        axes = [dimension(key, self.names, self.dim) for key in listed]
-        if len(set(axes)) < len(axes):
-            raise InputError(f"A dimension is repeated in {listed}. Give each once.")
-        return axes
-
     def _names_of(self, axes: list[int]) -> Names:
         return self.names and tuple(self.names[axis] for axis in axes)
 
     def marginal(self, dims: Dimension | Sequence[Dimension]) -> "Density":
         """Return the density of some dimensions, by position or name, in the order given."""
-        if not (axes := self._dimensions(dims)):
+        if not (axes := dimensions(dims, self.names, self.dim)):
             raise InputError("A marginal needs at least one dimension.")
         return self.transform(np.eye(self.dim)[axes], names=self._names_of(axes))
 
@@ -219,7 +210,7 @@ class Density:
         """Return the density of the other dimensions, given the values of some."""
         if not isinstance(values, Mapping):
             raise InputError("Give the known values as a mapping from dimension to value, such as {0: 1.5}.")
-        if not (known := self._dimensions(list(values))):
+        if not (known := dimensions(list(values), self.names, self.dim)):
             return self
         if len(known) == self.dim:
             raise InputError("Every dimension is given, so none is left to have a density. Leave one free.")
@@ -287,14 +278,7 @@ class Density:
         levels = as_floats(q, "The quantile levels")
         if ((levels < 0) | (levels > 1)).any():
             raise InputError("A quantile level must lie between 0 and 1: write 0.99 for 99 %.")
-        result = np.select([levels == 0, levels == 1], [-np.inf, np.inf], np.nan)
-        for sign, side, tail, rows in (
-            (1, self._mixture, levels, levels <= 0.5),
-            (-1, self._mixture.mirrored, 1 - levels, levels > 0.5),
-        ):
-            if (rows := rows & (tail > 0)).any():
-                result[rows] = sign * lower_quantiles(side, np.asarray(tail)[rows])
-        return result[()]
+        return quantiles(self._mixture, levels)[()]
 
     def isf(self, q: ArrayLike) -> Array:
         """Return the points with mass `q` above them."""
@@ -312,15 +296,7 @@ class Density:
     def rvs(self, size: int = 1, *, rng: Seed = None) -> Matrix:
         """Return ``(size, d)`` independent, exact draws."""
         check_rows(size := as_count(size, "The number of draws"))
-        generator = as_generator(rng)
-        owner = generator.choice(
-            self.n_components, size, p=self._mixture.weights / self._mixture.weights.sum()
-        )
-        result = np.empty((size, self.dim))
-        for index in np.unique(owner):
-            rows = np.flatnonzero(owner == index)
-            result[rows] = draw(self._mixture.components[index], len(rows), generator)
-        return result
+        return draw_mixture(self._mixture, size, as_generator(rng))
 
     def to_scipy(self) -> Any:
         """Return a 1-D density as a frozen `scipy.stats` distribution, like ``scipy.stats.norm(0, 1)``."""

@@ -70,6 +70,18 @@ def lower_quantiles(mixture: Mixture, q: Vector) -> Vector:
     return invert_tail(tail, q, start, (means - REACH * scales).min(), (means + REACH * scales).max())
 
 
+def quantiles(mixture: Mixture, levels: Array) -> Array:
+    """Return the points with these masses below them, each found from its nearer tail."""
+    result = np.select([levels == 0, levels == 1], [-np.inf, np.inf], np.nan)
+    for sign, side, tail, rows in (
+        (1, mixture, levels, levels <= 0.5),
+        (-1, mixture.mirrored, 1 - levels, levels > 0.5),
+    ):
+        if (rows := rows & (tail > 0)).any():
+            result[rows] = sign * lower_quantiles(side, np.asarray(tail)[rows])
+    return result
+
+
 def _choose(masses: Matrix, uniform: Vector) -> Indices:
     """Draw one row for each column, in proportion to `masses`."""
     cumulative = np.cumsum(masses, axis=0)
@@ -111,3 +123,13 @@ def draw(component: Component, n: int, generator: np.random.Generator) -> Matrix
             z[axis, block] = _draw_line(grid[:, square, np.arange(size)], generator.random(size))
             series = np.einsum("kmn,kn->mn", grid, table(z[axis, block], order))
     return component.mean + z.T @ component.scale.T
+
+
+def draw_mixture(mixture: Mixture, n: int, generator: np.random.Generator) -> Matrix:
+    """Return ``(n, d)`` exact draws, each from a component chosen by its weight."""
+    owner = generator.choice(len(mixture), n, p=mixture.weights / mixture.weights.sum())
+    result = np.empty((n, mixture.dim))
+    for index in np.unique(owner):
+        rows = np.flatnonzero(owner == index)
+        result[rows] = draw(mixture.components[index], len(rows), generator)
+    return result

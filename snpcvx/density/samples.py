@@ -11,6 +11,7 @@ from snpcvx._arrays import Indices, Matrix, Vector, as_floats, frozen, gram_fact
 from snpcvx._errors import InputError, counted, suggestion
 from snpcvx._limits import MAX_DIM, check_dim, check_rows
 
+Dimension = int | str
 Names = tuple[str, ...] | None
 
 
@@ -78,6 +79,15 @@ def dimension(key: Any, names: Names, dim: int) -> int:
     if isinstance(key, bool) or not isinstance(key, int | np.integer) or not -dim <= key < dim:
         raise InputError(f"There is no dimension {key!r}. Use a name, or a position from 0 to {dim - 1}.")
     return int(key) % dim
+
+
+def dimensions(keys: Dimension | Sequence[Dimension], names: Names, dim: int) -> list[int]:
+    """Return the positions of one or more distinct dimensions, given by position or name."""
+    listed = [keys] if np.ndim(keys) == 0 else list(keys)  # type: ignore[arg-type]
+    axes = [dimension(key, names, dim) for key in listed]
+    if len(set(axes)) < len(axes):
+        raise InputError(f"A dimension is repeated in {listed}. Give each once.")
+    return axes
 
 
 def _as_table(values: Any, what: str) -> Matrix:
