@@ -1,5 +1,7 @@
 """The scikit-learn estimator."""
 
+from __future__ import annotations
+
 from typing import Any, Literal, Self
 
 import numpy as np

@@ -1,5 +1,7 @@
 """The one distribution class."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -71,7 +73,7 @@ class Density:
         mean: ArrayLike | None = None,
         scale: ArrayLike | None = None,
         names: Sequence[str] | None = None,
-    ) -> "Density":
+    ) -> Density:
         """Return the paper's density, ``phi(z) (1 + theta'H(z))^2 / (1 + theta'Q theta)`` at ``x = mean + scale z``.
 
         `indices` is ``(M, d)``: the multi-index of each entry of `theta`, in any order.
@@ -81,7 +83,7 @@ class Density:
         return cls(Mixture.of([1.0], [component]), as_names(names, dim))
 
     @classmethod
-    def mixture(cls, densities: Sequence["Density"], weights: ArrayLike | None = None) -> "Density":
+    def mixture(cls, densities: Sequence[Density], weights: ArrayLike | None = None) -> Density:
         """Return a mixture of densities; the weights need not sum to 1."""
         if not densities or not all(isinstance(p, Density) and p.dim == densities[0].dim for p in densities):
             raise InputError("A mixture needs one or more densities of the same dimension.")
@@ -200,13 +202,13 @@ class Density:
     def _names_of(self, axes: list[int]) -> Names:
         return self.names and tuple(self.names[axis] for axis in axes)
 
-    def marginal(self, dims: Dimension | Sequence[Dimension]) -> "Density":
+    def marginal(self, dims: Dimension | Sequence[Dimension]) -> Density:
         """Return the density of some dimensions, by position or name, in the order given."""
         if not (axes := dimensions(dims, self.names, self.dim)):
             raise InputError("A marginal needs at least one dimension.")
         return self.transform(np.eye(self.dim)[axes], names=self._names_of(axes))
 
-    def conditional(self, values: Mapping[Dimension, float]) -> "Density":
+    def conditional(self, values: Mapping[Dimension, float]) -> Density:
         """Return the density of the other dimensions, given the values of some."""
         if not isinstance(values, Mapping):
             raise InputError("Give the known values as a mapping from dimension to value, such as {0: 1.5}.")
@@ -218,7 +220,7 @@ class Density:
         names = self._names_of([axis for axis in range(self.dim) if axis not in known])
         return Density(_possible(self._mixture.reweighted(lambda part: part.given(known, point))[0]), names)
 
-    def update(self, y: ArrayLike, matrix: ArrayLike, noise_cov: ArrayLike) -> "Density":
+    def update(self, y: ArrayLike, matrix: ArrayLike, noise_cov: ArrayLike) -> Density:
         """Return the exact posterior given ``y = matrix @ x + noise``, for Gaussian noise.
 
         `noise_cov` is a matrix, its diagonal, or one variance.
@@ -236,7 +238,7 @@ class Density:
 
     def transform(
         self, matrix: ArrayLike, offset: ArrayLike | None = None, *, names: Sequence[str] | None = None
-    ) -> "Density":
+    ) -> Density:
         """Return the density of ``matrix @ x + offset``, for a ``(k, d)`` matrix with independent rows."""
         linear = as_finite(by_name(matrix, self.names), "The matrix", (None, self.dim))
         if not len(linear) or not has_full_row_rank(linear @ self._mixture.moments[1]):
@@ -248,7 +250,7 @@ class Density:
         shift = as_finite(np.full(k, shift) if shift.ndim == 0 else shift, "The offset", (k,))
         return Density(self._mixture.mapped(lambda part: part.image(linear, shift)), as_names(names, k))
 
-    def whitened(self) -> "Density":
+    def whitened(self) -> Density:
         """Return the density of z, where ``x = m + L z``.
 
         For one component, m and L are its frame: those of the fit. For a mixture they are its mean and the

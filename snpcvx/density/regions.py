@@ -3,8 +3,9 @@
 The functions at the end are the package's own way in, which keeps the public classes small.
 """
 
-# ruff: noqa: SLF001
+from __future__ import annotations
 
+# ruff: noqa: SLF001
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
@@ -43,7 +44,7 @@ class Region(ABC):
             inside = self._contains(points) & ~np.isnan(points).any(axis=1)
         return inside.reshape(shape)[()]
 
-    def __invert__(self) -> "Region":
+    def __invert__(self) -> Region:
         return Complement(self)
 
     def _set(self, **values: Any) -> None:

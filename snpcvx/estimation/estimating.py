@@ -1,5 +1,7 @@
 """`estimate`: a density from samples, with every choice made by cross-validation."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -66,7 +68,7 @@ class Estimate:
     _samples: Samples
 
     @property
-    def candidates(self) -> "pd.DataFrame":
+    def candidates(self) -> pd.DataFrame:
         """What was tried, best first: the settings, the `score`, the standard `error` of its distance from the
         best one's, and the `weight` in the density. A `width` above 1 marks a widened copy."""
         import pandas as pd

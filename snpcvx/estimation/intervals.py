@@ -1,5 +1,7 @@
 """A probability with an interval."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np

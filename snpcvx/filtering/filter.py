@@ -1,5 +1,7 @@
 """A Bayesian filter whose belief is a `Density`."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable
 from typing import Any

@@ -1,5 +1,7 @@
 """Whether a density's probabilities are borne out by samples."""
 
+from __future__ import annotations
+
 import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike

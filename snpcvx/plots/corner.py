@@ -1,5 +1,7 @@
 """Every marginal of one and two dimensions, on a triangle of axes."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 

@@ -1,5 +1,7 @@
 """A density of one or two dimensions on one pair of axes."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import replace
 

@@ -1,5 +1,7 @@
 """Whole figures, made and saved without a display."""
 
+from __future__ import annotations
+
 import warnings
 from pathlib import Path
 

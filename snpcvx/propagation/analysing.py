@@ -1,5 +1,7 @@
 """`analyse`: the analysis of `propagate`, on runs that the user already has."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any
 

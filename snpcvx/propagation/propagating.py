@@ -1,5 +1,7 @@
 """`propagate`: the distribution of a model's outputs from a limited number of runs."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -204,7 +206,7 @@ def propagate(
     rng: Seed = 0,
     vectorized: bool = True,
     jobs: int = 1,
-    executor: "Workers | str | None" = None,
+    executor: Workers | str | None = None,
     progress: bool = False,
     store: PathLike | None = None,
     batch: int | None = None,

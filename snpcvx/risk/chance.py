@@ -1,5 +1,7 @@
 """Linear chance constraints under additive noise, as cvxpy constraints."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np

@@ -1,5 +1,7 @@
 """Keep-out zones under additive noise, by sequential convex programming."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass

@@ -1,5 +1,7 @@
 """The runs of a model, and what can be said from them alone."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -59,7 +61,7 @@ class Runs:
         object.__setattr__(self, "names", as_names(self.names, self.outputs.shape[1]))
 
     @classmethod
-    def load(cls, path: PathLike) -> "Runs":
+    def load(cls, path: PathLike) -> Runs:
         """Return every run in a file that was given as `store`, even while runs are still being added."""
         file = RunFile(path)
         if not (records := file.latest()):
@@ -129,7 +131,7 @@ class Runs:
         value = min(float(weights @ inside), 1.0)
         return Probability(value, min(low, value), max(high, value), level)
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """Return a table with columns ``x0, ...`` (inputs), ``y0, ...`` (outputs), `weight` and `failure`.
 
         The outputs keep their own `names`, unless one of those is taken by another column.

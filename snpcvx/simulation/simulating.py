@@ -1,5 +1,7 @@
 """Running a model on random inputs."""
 
+from __future__ import annotations
+
 import warnings
 from typing import Any
 
@@ -49,7 +51,7 @@ def simulate(
     rng: Seed = None,
     vectorized: bool = True,
     jobs: int = 1,
-    executor: "Workers | str | None" = None,
+    executor: Workers | str | None = None,
     progress: bool = False,
     store: PathLike | None = None,
     batch: int | None = None,

@@ -1,5 +1,7 @@
 """A sign pattern's problem, stated in cvxpy and solved by Clarabel."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

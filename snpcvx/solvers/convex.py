@@ -1,5 +1,7 @@
 """The convex stages: the paper's relaxation, and the exact form on a sign pattern."""
 
+from __future__ import annotations
+
 import time
 
 import numpy as np

@@ -1,5 +1,7 @@
 """`fit`: the stages in one call."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -58,7 +60,7 @@ class FitResult:
         """Whether the fit has more coefficients than samples."""
         return self.problem.overparameterised
 
-    def to_frame(self) -> "pd.DataFrame":
+    def to_frame(self) -> pd.DataFrame:
         """Return one row a stage."""
         import pandas as pd
 

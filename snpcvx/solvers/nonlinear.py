@@ -1,5 +1,7 @@
 """The paper's second stage: a trust region on the nonlinear objective."""
 
+from __future__ import annotations
+
 import time
 from dataclasses import replace
 from typing import Any

@@ -1,5 +1,7 @@
 """The estimation problem: whitened, weighted samples and a basis."""
 
+from __future__ import annotations
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """The global bound: a semidefinite programme in low-rank form, its certificate, and rounding."""
 
+from __future__ import annotations
+
 import time
 from dataclasses import dataclass
 

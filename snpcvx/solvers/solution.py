@@ -1,5 +1,7 @@
 """What every stage returns."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from enum import StrEnum
 

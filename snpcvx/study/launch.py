@@ -1,5 +1,7 @@
 """`run_study`: finding a study's settings, and handing them to the runner."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping
 from pathlib import Path
@@ -22,9 +24,9 @@ def run_study(
     *,
     output: PathLike | None = None,
     jobs: int | None = None,
-    executor: "Workers | str | None" = None,
+    executor: Workers | str | None = None,
     progress: bool = True,
-) -> "pd.DataFrame":
+) -> pd.DataFrame:
     """Run every cell of a study, and return one row for each run.
 
     Parameters

@@ -1,5 +1,7 @@
 """The functions that make models."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from functools import partial
 

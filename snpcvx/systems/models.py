@@ -1,5 +1,7 @@
 """Flows and iterated maps as picklable functions from (n, inputs) to (n, outputs)."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise

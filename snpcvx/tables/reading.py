@@ -1,5 +1,7 @@
 """`read_samples`: a user's file as a table of finite numbers."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
