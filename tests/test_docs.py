@@ -2,6 +2,7 @@
 
 import doctest
 import inspect
+import pydoc
 import re
 import shlex
 import shutil
@@ -25,6 +26,30 @@ WITH_EXAMPLES = [
 ]
 
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+
+LONGEST_SIGNATURE = 600
+DESCRIBED_CLASSES = ["Density", "Problem", "Filter", "KeepOut"]
+DESCRIBED_CLASSES += ["Region", "Box", "HalfSpace", "Polytope", "Ball", "Ellipsoid"]
+
+
+def public_callables(*modules):
+    """Return the functions and classes that modules export, and the methods that we wrote for those classes."""
+    found = {name: getattr(module, name) for module in modules for name in module.__all__}
+    methods = {
+        method.__qualname__: method
+        for owner in filter(inspect.isclass, found.values())
+        for key, method in inspect.getmembers(owner, inspect.isroutine)
+        if not key.startswith("_") and (getattr(method, "__module__", None) or "").startswith("snpcvx")
+    }
+    return {name: each for name, each in (found | methods).items() if callable(each)}
+
+
+PUBLIC = public_callables(snpcvx, snpcvx.plots, snpcvx.sklearn, snpcvx.systems)
+DESCRIBED = [
+    name
+    for name, each in PUBLIC.items()
+    if name.split(".")[0] in DESCRIBED_CLASSES or (inspect.isfunction(each) and "." not in name)
+]
 
 
 def commands(block):
@@ -71,9 +96,18 @@ def test_interface_page_lists_exactly_the_public_names():
 
 @pytest.mark.parametrize("module", WITH_EXAMPLES)
 def test_docstring_examples_give_what_they_show(module):
+    figures = pyplot.get_fignums()
     result = doctest.testmod(import_module(module), verbose=False)
     assert result.attempted
     assert not result.failed
+    assert pyplot.get_fignums() == figures
+
+
+def test_every_docstring_example_is_run():
+    found = (test for module in WITH_EXAMPLES for test in doctest.DocTestFinder().find(import_module(module)))
+    run = {test.name for test in found if test.examples}
+    shown = {f"{each.__module__}.{each.__qualname__}" for each in PUBLIC.values() if ">>> " in each.__doc__}
+    assert shown - run == set()
 
 
 def test_public_names_and_their_members_have_docstrings():
@@ -87,3 +121,35 @@ def test_public_names_and_their_members_have_docstrings():
         if not key.startswith("_") and (inspect.isroutine(member) or isinstance(member, property))
     }
     assert [name for name, each in (public | members).items() if not inspect.getdoc(each)] == []
+
+
+def sections(documented):
+    """Return a numpydoc docstring's sections by their headings, with the text above them as "Summary"."""
+    parts = ["Summary", *re.split(r"^(\w[\w ]*)\n-{3,}\n", inspect.getdoc(documented), flags=re.MULTILINE)]
+    return dict(zip(parts[::2], parts[1::2], strict=True))
+
+
+@pytest.mark.parametrize("name", DESCRIBED)
+def test_docstring_has_a_summary_a_result_and_an_example(name):
+    each, found = PUBLIC[name], sections(PUBLIC[name])
+    assert found["Summary"].strip()
+    assert ">>> " in found.get("Examples", "")
+    if not inspect.isclass(each) and inspect.signature(each).return_annotation not in (None, "None"):
+        assert found.get("Returns", "").strip()
+
+
+@pytest.mark.parametrize("name", DESCRIBED)
+def test_docstring_gives_every_parameter_a_type_and_a_description(name):
+    entries = re.findall(
+        r"^(\w[\w, ]*) : .+\n +\S", sections(PUBLIC[name]).get("Parameters", ""), re.MULTILINE
+    )
+    described = [parameter for entry in entries for parameter in entry.split(", ")]
+    assert described == [key for key in inspect.signature(PUBLIC[name]).parameters if key != "self"]
+
+
+@pytest.mark.parametrize("name", [name for name in PUBLIC if name not in ("InputError", "SnpWarning")])
+def test_signature_is_short_enough_to_read(name):
+    assert len(str(inspect.signature(PUBLIC[name]))) <= LONGEST_SIGNATURE
+    # For a class, help() also prints the constructor and the special methods.
+    printed = pydoc.plaintext.document(PUBLIC[name]).splitlines()
+    assert max(map(len, printed)) <= LONGEST_SIGNATURE

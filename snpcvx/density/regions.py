@@ -21,7 +21,17 @@ from snpcvx.density.samples import Names, as_points, coordinate_labels
 
 
 class Region(ABC):
-    """A set of points. ``~region`` is its complement."""
+    """A set of points. ``~region`` is its complement.
+
+    Make one with `Box`, `HalfSpace`, `Polytope`, `Ball` or `Ellipsoid`.
+
+    Examples
+    --------
+    >>> import snpcvx as snp
+    >>> outside = ~snp.Box([0], [1])
+    >>> outside.contains([0.5, 2.0]).tolist()
+    [False, True]
+    """
 
     _labels: Names = None
 
@@ -38,7 +48,24 @@ class Region(ABC):
         return self._margin(points) >= 0
 
     def contains(self, x: ArrayLike) -> Mask:
-        """Return one bool a point. A point with a NaN lies neither in a region nor in its complement."""
+        """Say which points lie in the region.
+
+        Parameters
+        ----------
+        x : array_like, shape (n, d)
+            The points. One point may be ``(d,)``, and in one dimension ``(n,)`` or a number will do.
+
+        Returns
+        -------
+        ndarray of bool, shape (n,)
+            One bool a point. A point with a NaN lies neither in a region nor in its complement.
+
+        Examples
+        --------
+        >>> import snpcvx as snp
+        >>> snp.Ball([0, 0], 5).contains([[3, 4], [4, 4]]).tolist()
+        [True, False]
+        """
         points, shape = as_points(x, self.dim, self._labels)
         with np.errstate(invalid="ignore", over="ignore"):
             inside = self._contains(points) & ~np.isnan(points).any(axis=1)
@@ -126,7 +153,19 @@ def _limits(values: ArrayLike | Sequence[float | None], what: str, missing: floa
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Box(Slabs):
-    """The points with ``lower <= x <= upper``. An infinite limit, or None, leaves that side open."""
+    """The points with ``lower <= x <= upper``.
+
+    Parameters
+    ----------
+    lower, upper : array_like, shape (d,)
+        The limits of each coordinate. An infinite limit, or None, leaves that side open.
+
+    Examples
+    --------
+    >>> import snpcvx as snp
+    >>> snp.Box([0, None], [1, 2]).contains([[0.5, -9], [0.5, 3]]).tolist()
+    [True, False]
+    """
 
     lower: Vector
     upper: Vector
@@ -156,7 +195,21 @@ def _check_normals(matrix: Matrix) -> None:
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class HalfSpace(Slabs):
-    """The points with ``normal @ x <= bound``."""
+    """The points with ``normal @ x <= bound``.
+
+    Parameters
+    ----------
+    normal : array_like, shape (d,)
+        The direction out of the region, of any length but 0.
+    bound : float
+        The greatest value of ``normal @ x``.
+
+    Examples
+    --------
+    >>> import snpcvx as snp
+    >>> snp.HalfSpace([1, 1], 1).contains([[0, 0], [1, 1]]).tolist()
+    [True, False]
+    """
 
     normal: Vector
     bound: float
@@ -175,7 +228,22 @@ class HalfSpace(Slabs):
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Polytope(Slabs):
-    """The points with ``matrix @ x <= bounds``, one row a face. It may be unbounded or empty."""
+    """The points with ``matrix @ x <= bounds``. It may be unbounded or empty.
+
+    Parameters
+    ----------
+    matrix : array_like, shape (m, d)
+        One row a face: its outward normal.
+    bounds : array_like, shape (m,)
+        One bound a face.
+
+    Examples
+    --------
+    >>> import snpcvx as snp
+    >>> triangle = snp.Polytope([[-1, 0], [0, -1], [1, 1]], [0, 0, 1])
+    >>> triangle.contains([[0.2, 0.2], [0.6, 0.6]]).tolist()
+    [True, False]
+    """
 
     matrix: Matrix
     bounds: Vector
@@ -208,7 +276,21 @@ class Round(Region):
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Ball(Round):
-    """The points within `radius` of `center`."""
+    """The points within `radius` of `center`.
+
+    Parameters
+    ----------
+    center : array_like, shape (d,)
+        The middle of the ball.
+    radius : float
+        A positive distance.
+
+    Examples
+    --------
+    >>> import snpcvx as snp
+    >>> snp.Ball([1, 0], 2).contains([[2, 1], [3, 1]]).tolist()
+    [True, False]
+    """
 
     center: Vector
     radius: float
@@ -230,7 +312,21 @@ class Ball(Round):
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
 class Ellipsoid(Round):
-    """The points with ``(x - center)' inv(shape) (x - center) <= 1``."""
+    """The points with ``(x - center)' inv(shape) (x - center) <= 1``.
+
+    Parameters
+    ----------
+    center : array_like, shape (d,)
+        The middle of the ellipsoid.
+    shape : array_like, shape (d, d)
+        Symmetric and positive definite, like a covariance. Its eigenvalues are the squares of the semi-axes.
+
+    Examples
+    --------
+    >>> import snpcvx as snp
+    >>> snp.Ellipsoid([0, 0], [[9, 0], [0, 1]]).contains([[2, 0], [0, 2]]).tolist()
+    [True, False]
+    """
 
     center: Vector
     shape: Matrix

@@ -148,18 +148,32 @@ def estimate(
 
     Parameters
     ----------
-    samples, weights
-        As for `Problem`. Above 100,000 rows, a random 100,000 are fitted.
-    components, order, penalty
-        Each is ``"auto"``, a value to pin it, or a list to choose from. Order 0 gives a Gaussian mixture. A
-        component of n samples has ``penalty / n * sum |a| c_a^2`` added to its objective.
-    rng
+    samples : array_like, shape (n, d) or (n,)
+        One row a sample, or n scalars. A DataFrame's columns name the density's dimensions. Above 100,000
+        rows, a random 100,000 are fitted.
+    weights : array_like, shape (n,), optional
+        One a row, on any scale: a weight of 2 is a repeated row, and 0 a missing one.
+    components : "auto", int or sequence of int
+        The number of components. Like the next two, it is ``"auto"``, a value to pin it, or a list to choose
+        from.
+    order : "auto", int or sequence of int
+        The highest total degree of each component's series. Order 0 gives a Gaussian mixture.
+    penalty : "auto", float or sequence of float
+        A component of n samples has ``penalty / n * sum |a| c_a^2`` added to its objective.
+    rng : int, numpy.random.Generator or None
         Deals the folds.
+
+    Returns
+    -------
+    Estimate
+        The `density`, the settings chosen, and their cross-validated `score`.
 
     Examples
     --------
+    >>> import numpy as np
+    >>> import snpcvx as snp
     >>> samples = np.random.default_rng(0).gamma(2, size=300)
-    >>> result = estimate(samples)
+    >>> result = snp.estimate(samples)
     >>> result.score > result.gaussian_score
     True
     """

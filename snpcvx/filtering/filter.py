@@ -41,15 +41,18 @@ class Filter:
 
     Parameters
     ----------
-    initial
-        The first belief: a `Density`, or any `inputs` of `simulate`.
-    transition
+    initial : Density, distribution or list of distributions
+        The first belief, in d dimensions: a `Density`, or any `inputs` of `simulate`, such as a list of
+        independent SciPy distributions.
+    transition : callable
         ``transition(x, rng)`` maps ``(n, d)`` states to the next ones, process noise included.
-    budget
+    budget : int
         The most states that one `predict` passes to the transition.
-    components, order
+    components, order : int
         The size of the mixture that each refit gives. Three broad Gaussians are added to it, which let the
         filter recover from a surprise.
+    rng : int, numpy.random.Generator or None
+        Seeds the filter's draws, and the generator that the transition receives.
 
     Attributes
     ----------
@@ -61,7 +64,8 @@ class Filter:
     Examples
     --------
     >>> from scipy.stats import norm
-    >>> f = Filter([norm()], lambda x, rng: 0.9 * x + rng.normal(0, 0.1, x.shape))
+    >>> import snpcvx as snp
+    >>> f = snp.Filter([norm()], lambda x, rng: 0.9 * x + rng.normal(0, 0.1, x.shape))
     >>> f.update(1.0, [[1.0]], 1.0).mean.round(6)
     array([0.5])
     """
@@ -107,7 +111,22 @@ class Filter:
         return Density(matched_mixture(mixture_of(fitted), sample_frame(samples)), names)
 
     def predict(self) -> Density:
-        """Move the belief one step through the transition, and return it."""
+        """Move the belief one step through the transition.
+
+        Returns
+        -------
+        Density
+            The new belief, which is also kept as `density`.
+
+        Examples
+        --------
+        >>> from scipy.stats import norm
+        >>> import snpcvx as snp
+        >>> f = snp.Filter([norm(1, 1)], lambda x, rng: 2 * x)
+        >>> belief = f.predict()
+        >>> belief.mean.round(2), belief.cov.round(2)
+        (array([2.]), array([[4.]]))
+        """
         moved = predict(self.density, self.transition, self.budget, self._linear, self._generator)
         try:
             self.density = moved.exact or self._refit(moved.points, moved.weights, self.density.names)
@@ -120,11 +139,33 @@ class Filter:
         return self.density
 
     def update(self, y: ArrayLike | None, measure: ArrayLike | Measure, noise_cov: ArrayLike) -> Density:
-        """Apply Bayes' rule for ``y = measure(x) + noise``, and return the belief.
+        """Apply Bayes' rule for ``y = measure(x) + noise``, with Gaussian noise.
 
-        `measure` is a matrix, for which the update is exact, or a cheap function from ``(n, d)`` to
-        ``(n, m)``. Entries of `y` that are NaN are skipped, as is a `y` of None. A wildly improbable
-        measurement gives a warning, and beyond 30 deviations it is skipped unless the two before it were.
+        A wildly improbable measurement gives a warning, and beyond 30 deviations it is skipped unless the two
+        before it were.
+
+        Parameters
+        ----------
+        y : array_like, shape (m,), or None
+            The measured values. Entries that are NaN are skipped, as is a `y` of None.
+        measure : array_like, shape (m, d), or callable
+            A matrix, for which the update is exact, or a cheap function from ``(n, d)`` to ``(n, m)``.
+        noise_cov : float or array_like, shape (m, m) or (m,)
+            The noise's covariance: a matrix, its diagonal, or one variance.
+
+        Returns
+        -------
+        Density
+            The new belief, which is also kept as `density`. The measurement's term is added to
+            `log_evidence`.
+
+        Examples
+        --------
+        >>> from scipy.stats import norm
+        >>> import snpcvx as snp
+        >>> f = snp.Filter([norm()], lambda x, rng: x)
+        >>> f.update([4.0], [[1.0]], 3.0).mean.round(6)  # Kalman's gain is 1 / (1 + 3).
+        array([1.])
         """
         if y is None:
             return self.density

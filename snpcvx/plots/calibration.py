@@ -30,6 +30,7 @@ def plot_calibration(
     Parameters
     ----------
     density : Density
+        The density to judge, of d dimensions.
     samples : array_like, shape (n, d)
         Best kept out of the fit, which flatters its own samples.
     ax : matplotlib.axes.Axes, optional
@@ -40,6 +41,16 @@ def plot_calibration(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import snpcvx as snp
+    >>> p = snp.Density.from_coefficients([[2]], [0.0])  # The standard normal.
+    >>> ax = snp.plots.plot_calibration(p, p.rvs(100, rng=0), Figure().subplots())
+    >>> ax.get_ylabel()
+    'share of the samples'
     """
     points, shares = weighted_points(density, samples, weights, density.dim)
     if not len(points):

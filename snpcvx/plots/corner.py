@@ -48,6 +48,16 @@ def plot_corner(
     Returns
     -------
     ndarray of matplotlib.axes.Axes, shape (d, d)
+        The grid drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import snpcvx as snp
+    >>> p = snp.Density.from_coefficients([[2, 0]], [0.0], names=["x", "y"])
+    >>> axes = snp.plots.plot_corner(p, axes=Figure().subplots(2, 2))
+    >>> axes[1, 0].get_xlabel(), axes[1, 0].get_ylabel()
+    ('x', 'y')
     """
     points, shares = weighted_points(density, samples, weights, density.dim)
     density, dim = named(density), density.dim

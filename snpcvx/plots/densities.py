@@ -47,6 +47,16 @@ def plot_density(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import snpcvx as snp
+    >>> p = snp.Density.from_coefficients([[2]], [0.0])  # The standard normal.
+    >>> ax = snp.plots.plot_density(p, ax=Figure().subplots())
+    >>> round(float(ax.lines[0].get_ydata().max()), 3)  # 1 / sqrt(2 pi)
+    0.399
     """
     points, shares = weighted_points(density, samples, weights, 1)
     ((low, high),) = _view(density, points)
@@ -92,6 +102,16 @@ def plot_contours(
     Returns
     -------
     matplotlib.axes.Axes
+        The axes drawn on.
+
+    Examples
+    --------
+    >>> from matplotlib.figure import Figure
+    >>> import snpcvx as snp
+    >>> p = snp.Density.from_coefficients([[2, 0]], [0.0])  # The standard normal in 2-D.
+    >>> ax = snp.plots.plot_contours(p, ax=Figure().subplots(), masses=[0.9])
+    >>> ax.texts[0].get_text()
+    '90 %'
     """
     points = sample_points(density, samples, 2)
     if region is not None and getattr(region, "dim", None) != 2:

@@ -28,6 +28,7 @@ def fit_figure(
     Parameters
     ----------
     density : Density
+        The density to draw, of d dimensions.
     samples : array_like, shape (n, d), optional
         Drawn under the marginals.
     weights : array_like, shape (n,), optional
@@ -36,6 +37,14 @@ def fit_figure(
     Returns
     -------
     matplotlib.figure.Figure
+        A figure that pyplot does not hold, so it needs no display and no closing. See `save_figure`.
+
+    Examples
+    --------
+    >>> import snpcvx as snp
+    >>> p = snp.Density.from_coefficients([[2, 0]], [0.0])  # The standard normal in 2-D.
+    >>> len(snp.plots.fit_figure(p, p.rvs(50, rng=0)).axes)  # A grid of 2 by 2.
+    4
     """
     dim = density.dim
     if dim <= _MAX_PAIRED:
@@ -60,7 +69,26 @@ def figure_format(path: PathLike) -> str:
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
-    """Write a figure in the format that the suffix names; an earlier file survives a failure."""
+    """Write a figure in the format that the suffix names; an earlier file survives a failure.
+
+    Parameters
+    ----------
+    figure : matplotlib.figure.Figure
+        The figure to write, such as one from `fit_figure`.
+    path : path-like
+        The file, ending in ``.png``, ``.pdf``, ``.svg`` or another of Matplotlib's image suffixes.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> from matplotlib.figure import Figure
+    >>> import snpcvx as snp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "blank.pdf")
+    ...     snp.plots.save_figure(Figure(), path)
+    ...     path.read_bytes()[:4]
+    b'%PDF'
+    """
     image_format = figure_format(path)
     with replacing(path) as temporary, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")

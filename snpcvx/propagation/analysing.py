@@ -94,18 +94,31 @@ def analyse(
 
     Parameters
     ----------
-    inputs, outputs
-        One row a run. A row of outputs with NaN is a failed run.
-    weights
-        As for `Problem`.
-    distribution
-        The law of the inputs, as for `simulate`. Most of the gain over counting comes from knowing it. Without
-        it the law is estimated from the rows, and intervals are those of counting.
+    inputs : array_like, shape (n, inputs) or (n,)
+        One row a run.
+    outputs : array_like, shape (n, outputs) or (n,)
+        One row a run. A row with NaN is a failed run.
+    weights : array_like, shape (n,), optional
+        One a row, on any scale: a weight of 2 is a repeated row, and 0 a missing one.
+    distribution : distribution or list of distributions, optional
+        The law of the inputs: a SciPy distribution, a `Density`, or a list of independent ones, as for
+        `simulate`. Most of the gain over counting comes from knowing it. Without it the law is estimated from
+        the rows, and intervals are those of counting.
+    rng : int, numpy.random.Generator or None
+        Seeds the cheap samples that go through the surrogate.
+
+    Returns
+    -------
+    Propagation
+        The outputs' `density`, the `probability` of any region with its interval, and the `runs`.
 
     Examples
     --------
+    >>> import numpy as np
+    >>> from scipy.stats import norm
+    >>> import snpcvx as snp
     >>> x = np.random.default_rng(0).normal(size=30)
-    >>> analyse(x, x**2, distribution=[stats.norm()]).surrogate
+    >>> snp.analyse(x, x**2, distribution=[norm()]).surrogate
     'polynomial chaos of degree 2'
     """
     generator, given = as_generator(rng), as_samples(inputs, weights)

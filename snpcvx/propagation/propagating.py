@@ -218,17 +218,43 @@ def propagate(
 
     Parameters
     ----------
-    model, inputs, vectorized, jobs, executor, progress, store, batch
-        As for `simulate`. No point is run twice, so a batch that raises fails as a whole.
-    focus
+    model : callable
+        From (n, inputs) to (n, outputs), or to (n,) for one output. A DataFrame's columns name the outputs.
+    inputs : distribution or list of distributions
+        A frozen `scipy.stats.multivariate_normal`, a univariate SciPy distribution, a `Density`, or a list of
+        these, which are independent. Uncertain parameters are more input columns.
+    budget : int
+        The most runs of the model, at least 2.
+    focus : Region, optional
         A region of the outputs. Part of the budget then goes, in batches, near its boundary.
+    rng : int, numpy.random.Generator or None
+        Seeds the points that are run and the cheap samples.
+    vectorized : bool
+        If False, the model takes the (inputs,) of one run and returns a number or a vector.
+    jobs : int
+        The number of local processes; -1 uses every core.
+    executor : concurrent.futures.Executor, distributed.Client or str, optional
+        Used instead of local processes, and left open. Text is the address of a Dask scheduler.
+    progress : bool
+        Whether to report on standard error.
+    store : path, optional
+        A file that receives runs as they finish, from which an interrupted call resumes. `Runs.load` reads
+        it.
+    batch : int, optional
+        The most runs to hand to the model, or to a worker, at once. No point is run twice, so a batch that
+        raises fails as a whole.
+
+    Returns
+    -------
+    Propagation
+        The outputs' `density`, the `probability` of any region with its interval, and the `runs`.
 
     Examples
     --------
     >>> from scipy.stats import norm
-    >>> from snpcvx import Box
-    >>> result = propagate(lambda x: x**2, [norm()], budget=20)
-    >>> round(result.probability(Box([0], [1])).value, 3)
+    >>> import snpcvx as snp
+    >>> result = snp.propagate(lambda x: x**2, [norm()], budget=20)
+    >>> round(result.probability(snp.Box([0], [1])).value, 3)  # Within one deviation.
     0.683
     """
     law = as_inputs(inputs)

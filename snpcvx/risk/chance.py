@@ -70,21 +70,25 @@ def chance_constraint(x: Any, normal: ArrayLike, bound: Any, noise: Density, ris
     x : cvxpy expression, shape (d,) or (n, d)
         A scalar will do in one dimension. Each of n rows is allowed the whole risk.
     normal : array_like, shape (d,)
+        The direction out of the allowed half-space.
     bound : float or cvxpy expression
         One bound, or one for each row of `x`.
     noise : Density
+        The law of the error w, in d dimensions.
     risk : float
         Strictly between 0 and 1.
 
     Returns
     -------
     cvxpy.Constraint
+        One linear inequality for each row of `x`.
 
     Examples
     --------
     >>> import cvxpy as cp
-    >>> x, noise = cp.Variable(), Density.from_coefficients([[2]], [0.0])
-    >>> limit = chance_constraint(x, 1, 0, noise, risk=0.01)
+    >>> import snpcvx as snp
+    >>> x, noise = cp.Variable(), snp.Density.from_coefficients([[2]], [0.0])
+    >>> limit = snp.chance_constraint(x, 1, 0, noise, risk=0.01)
     >>> round(float(cp.Problem(cp.Maximize(x), [limit]).solve()), 3)
     -2.326
     """
@@ -150,10 +154,13 @@ def joint_chance_constraint(
     Parameters
     ----------
     x : cvxpy expression, shape (d,)
+        The position before the error is added.
     matrix : array_like, shape (m, d)
         One row a face.
     bounds : array_like or cvxpy expression, shape (m,)
+        One bound a face.
     noise : Density
+        The law of the error w, in d dimensions.
     risk : float
         Strictly between 0 and 1.
     shares : "equal", "optimised" or array_like of shape (m,)
@@ -164,6 +171,17 @@ def joint_chance_constraint(
     -------
     list of cvxpy.Constraint
         One a face; with "optimised", a last one bounds the sum of their risks.
+
+    Examples
+    --------
+    Two faces share a risk of 5 %, so each is kept 1.96 deviations away.
+
+    >>> import cvxpy as cp
+    >>> import snpcvx as snp
+    >>> x, noise = cp.Variable(), snp.Density.from_coefficients([[2]], [0.0])
+    >>> limits = snp.joint_chance_constraint(x, [[1], [-1]], [5, 5], noise, risk=0.05)
+    >>> round(float(cp.Problem(cp.Maximize(x), limits).solve()), 2)
+    3.04
     """
     check_noise(noise)
     risk = as_fraction(risk, "The risk")

@@ -37,15 +37,18 @@ class KeepOut:
     Parameters
     ----------
     region : Ball, Ellipsoid, Box, Polytope or HalfSpace
+        The zone to avoid, in d dimensions.
     noise : Density
+        The law of the error w, in d dimensions.
     risk : float
         Strictly between 0 and 1.
 
     Examples
     --------
-    >>> from snpcvx import Ball
-    >>> zone = KeepOut(Ball([0, 0], 1), Density.from_coefficients([[2, 0]], [0.0]), risk=1e-3)
-    >>> round(zone.probability([0, 0]), 4)
+    >>> import snpcvx as snp
+    >>> noise = snp.Density.from_coefficients([[2, 0]], [0.0])
+    >>> zone = snp.KeepOut(snp.Ball([0, 0], 1), noise, risk=1e-3)
+    >>> round(zone.probability([0, 0]), 4)  # 1 - exp(-1 / 2)
     0.3935
     """
 
@@ -66,7 +69,26 @@ class KeepOut:
             raise InputError("The region is all of space or none of it. Give it a finite limit.")
 
     def probability(self, point: ArrayLike) -> float:
-        """Return the chance that ``point + w`` lies in the region."""
+        """Return the chance that ``point + w`` lies in the region.
+
+        Parameters
+        ----------
+        point : array_like, shape (d,)
+            The position before the error is added.
+
+        Returns
+        -------
+        float
+            The chance, which the demand holds to `risk`.
+
+        Examples
+        --------
+        >>> import snpcvx as snp
+        >>> noise = snp.Density.from_coefficients([[2]], [0.0])
+        >>> zone = snp.KeepOut(snp.HalfSpace([1], 0), noise, risk=0.01)
+        >>> round(zone.probability([1.96]), 3)
+        0.025
+        """
         return self._about(as_finite(point, "The point", (self.noise.dim,))).probability(self.region)
 
     def constraint(self, x: Any, at: ArrayLike) -> Any:
@@ -75,6 +97,27 @@ class KeepOut:
         It linearises ``probit(P(x)) <= probit(risk)``, which is exact for a half-space and Gaussian noise.
         Where the slope at `at` says nothing, as far away or at the centre, the point first moves along the
         region's outward direction to where the probability equals the risk.
+
+        Parameters
+        ----------
+        x : cvxpy expression, shape (d,)
+            The position before the error is added. A scalar will do in one dimension.
+        at : array_like, shape (d,)
+            The point about which to linearise.
+
+        Returns
+        -------
+        cvxpy.Constraint
+            One linear inequality.
+
+        Examples
+        --------
+        >>> import cvxpy as cp
+        >>> import snpcvx as snp
+        >>> x, noise = cp.Variable(), snp.Density.from_coefficients([[2]], [0.0])
+        >>> limit = snp.KeepOut(snp.HalfSpace([1], 0), noise, risk=0.025).constraint(x, at=[1.0])
+        >>> round(float(cp.Problem(cp.Minimize(x), [limit]).solve()), 2)
+        1.96
         """
         x, point = as_position(x, self.noise.dim), as_finite(at, "The point", (self.noise.dim,))
         normal, bound = self._cut(point, self.probability(point))
@@ -257,6 +300,7 @@ def solve_keep_out(
     tolerance : float
         The relative excess of risk allowed, and the last change of the objective relative to the zones' cost.
     max_iterations : int
+        The most times to linearise the zones.
     solver : str
         The cvxpy solver.
 
@@ -264,6 +308,18 @@ def solve_keep_out(
     -------
     KeepOutSolution
         With an `SnpWarning` if the iterations did not converge.
+
+    Examples
+    --------
+    The lowest x that falls below 0 with a chance of at most 2.5 % is 1.96 deviations up.
+
+    >>> import cvxpy as cp
+    >>> import snpcvx as snp
+    >>> x, noise = cp.Variable(), snp.Density.from_coefficients([[2]], [0.0])
+    >>> zone = snp.KeepOut(snp.HalfSpace([1], 0), noise, risk=0.025)
+    >>> found = snp.solve_keep_out(cp.Problem(cp.Minimize(x), [x >= -1]), [(x, zone)])
+    >>> print(found.status, round(found.objective, 2))
+    optimal 1.96
     """
     import cvxpy as cp
 

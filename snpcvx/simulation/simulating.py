@@ -73,6 +73,7 @@ def simulate(
         Where "importance" draws 70 % of its runs; by default, a widened `inputs`. The rest come from `inputs`,
         which bounds the weights.
     rng : int or numpy.random.Generator, optional
+        Seeds the draws of the inputs. By default they are fresh.
     vectorized : bool
         If False, the model takes the (inputs,) of one run and returns a number or a vector.
     jobs : int
@@ -95,7 +96,8 @@ def simulate(
     Examples
     --------
     >>> from scipy.stats import norm
-    >>> simulate(lambda x: x.sum(axis=1), [norm(0, 1), norm(2, 3)], 100, "sobol", rng=0)
+    >>> import snpcvx as snp
+    >>> snp.simulate(lambda x: x.sum(axis=1), [norm(0, 1), norm(2, 3)], 100, "sobol", rng=0)
     Runs(n=100, inputs=2, outputs=1)
     """
     n = as_count(n, "n", 1)

@@ -90,12 +90,61 @@ def _solve(
 
 
 def relaxed_program(problem: Problem, branch: str = "positive") -> ConvexProgram:
-    """Return the cvxpy problem that `relax` solves."""
+    """Return the cvxpy problem that `relax` solves.
+
+    Parameters
+    ----------
+    problem : Problem
+        The samples and the basis.
+    branch : {"positive", "negative"}
+        The sign s of the polynomial at every sample.
+
+    Returns
+    -------
+    ConvexProgram
+        The unsolved ``cvxpy.Problem``, and an expression for theta with which to extend it.
+
+    References
+    ----------
+    .. [1] Liao, Oguri and Carpenter, "Data-Efficient Non-Gaussian Semi-Nonparametric Density Estimation for
+           Nonlinear Dynamical Systems".
+
+    Examples
+    --------
+    >>> import snpcvx as snp
+    >>> program = snp.relaxed_program(snp.Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=4))
+    >>> program.problem.is_dcp(), program.theta.shape  # One coefficient for each degree from 2 to 4.
+    (True, (3,))
+    """
     return conic.state(_relaxed(problem, branch), problem.q)
 
 
 def exact_program(problem: Problem, signs: ArrayLike | None = None, *, penalty: float = 0.0) -> ConvexProgram:
-    """Return the cvxpy problem that `solve_exact` solves."""
+    """Return the cvxpy problem that `solve_exact` solves.
+
+    Parameters
+    ----------
+    problem : Problem
+        The samples and the basis.
+    signs : array_like, shape (n,), optional
+        The sign s of the polynomial at each sample, +1 or -1. By default, all positive.
+    penalty : float
+        Adds ``penalty * sum |a| c_a^2``, which shrinks each coefficient according to its degree.
+
+    Returns
+    -------
+    ConvexProgram
+        The unsolved ``cvxpy.Problem``, and an expression for theta with which to extend it.
+
+    Examples
+    --------
+    At order 2 the samples' Gaussian is best. Its objective is 0, so the value is 1 for each sample.
+
+    >>> import snpcvx as snp
+    >>> program = snp.exact_program(snp.Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=2))
+    >>> round(float(program.problem.solve(solver="CLARABEL")), 4)
+    5.0
+    """
     return conic.state(_exact(problem, signs, penalty), problem.q)
 
 
@@ -110,18 +159,31 @@ def relax(
 
     Parameters
     ----------
-    branch
-        ``"positive"`` or ``"negative"``: the sign s of the polynomial at every sample.
-    solver
-        ``"clarabel"``, ``"newton"``, or ``"auto"``: Clarabel up to 1,000 samples and 100,000 samples times
-        coefficients, and Newton above that or where Clarabel falls short.
-    constraints
+    problem : Problem
+        The samples and the basis.
+    branch : {"positive", "negative"}
+        The sign s of the polynomial at every sample.
+    solver : {"clarabel", "newton", "auto"}
+        ``"auto"`` is Clarabel up to 1,000 samples and 100,000 samples times coefficients, and Newton above
+        that or where Clarabel falls short.
+    constraints : callable, optional
         A function from the cvxpy expression for theta to a list of further convex constraints.
+
+    Returns
+    -------
+    Solution
+        The coefficients, their density, both objectives and the status.
+
+    References
+    ----------
+    .. [1] Liao, Oguri and Carpenter, "Data-Efficient Non-Gaussian Semi-Nonparametric Density Estimation for
+           Nonlinear Dynamical Systems".
 
     Examples
     --------
-    >>> problem = Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=2)
-    >>> print(relax(problem, "negative").status)
+    >>> import snpcvx as snp
+    >>> problem = snp.Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=2)
+    >>> print(snp.relax(problem, "negative").status)
     infeasible
     """
     return _solve(problem, _relaxed(problem, branch), solver, "relax", branch, constraints)
@@ -137,18 +199,26 @@ def solve_exact(
 
     Parameters
     ----------
-    signs
+    problem : Problem
+        The samples and the basis.
+    signs : array_like, shape (n,), optional
         The sign s of the polynomial at each sample, +1 or -1. By default, all positive.
-    solver
-        As for `relax`.
-    penalty
+    solver : {"newton", "clarabel", "auto"}
+        ``"auto"`` is Clarabel for a small problem and Newton otherwise, with the limits of `relax`.
+    penalty : float
         Adds ``penalty * sum |a| c_a^2``, which shrinks each coefficient according to its degree. The
         solution's `objective` leaves this term out.
 
+    Returns
+    -------
+    Solution
+        The coefficients, their density, both objectives and the status.
+
     Examples
     --------
-    >>> problem = Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=4)
-    >>> solve_exact(problem).objective < relax(problem, solver="newton").objective
+    >>> import snpcvx as snp
+    >>> problem = snp.Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=4)
+    >>> snp.solve_exact(problem).objective < snp.relax(problem, solver="newton").objective
     True
     """
     signed = _exact(problem, signs, penalty)

@@ -91,19 +91,40 @@ def fit(
 
     Parameters
     ----------
-    samples, order, weights, min_degree, frame
-        As for `Problem`.
-    method
+    samples : array_like, shape (n, d) or (n,)
+        One row a sample, or n scalars. A DataFrame's columns name the density's dimensions.
+    order : int
+        The highest total degree, K.
+    weights : array_like, shape (n,), optional
+        One a row, on any scale: a weight of 2 is a repeated row, and 0 a missing one.
+    method : {"relax-refine", "exact", "global"}
         ``"relax-refine"`` is the paper's: `relax`, then `refine`, on both branches. ``"exact"`` reaches the same
         optimum in one convex solve. ``"global"`` also searches other sign patterns, and bounds them all.
-    solver
-        For the convex stages, as for `relax`. With the other two methods, ``"auto"`` is always Newton.
-    rng
-        For the search of ``method="global"``.
+    solver : {"auto", "clarabel", "newton"}
+        For the convex stages. With ``"relax-refine"``, ``"auto"`` chooses by size, as in `relax`. With the
+        other two methods it is always Newton.
+    min_degree : {1, 2}
+        The lowest degree beside the constant: 2 as in the paper, or 1 to add the linear terms.
+    frame : pair of array_like, shapes (d,) and (d, d), optional
+        ``(mean, scale)`` of the whitening ``x = mean + scale @ z``. By default, the samples' weighted mean
+        and the Cholesky factor of their weighted covariance.
+    rng : int, numpy.random.Generator or None
+        Seeds the search of ``method="global"``.
+
+    Returns
+    -------
+    FitResult
+        The best `density`, and the `stages` that were run.
+
+    References
+    ----------
+    .. [1] Liao, Oguri and Carpenter, "Data-Efficient Non-Gaussian Semi-Nonparametric Density Estimation for
+           Nonlinear Dynamical Systems".
 
     Examples
     --------
-    >>> result = fit([0.1, 0.4, 0.5, 0.9, 2.0], order=4)
+    >>> import snpcvx as snp
+    >>> result = snp.fit([0.1, 0.4, 0.5, 0.9, 2.0], order=4)
     >>> len(result.stages), result.best.branch
     (4, 'positive')
     """

@@ -65,14 +65,32 @@ class _Likelihood:
 def refine(problem: Problem, start: Solution | ArrayLike) -> Solution:
     """Minimise the nonlinear objective by SciPy's trust region, with the exact gradient and Hessian.
 
-    The polynomial keeps the signs that `start`, a `Solution` or a theta, has at the samples. On the negative
-    branch there is no finite minimiser, so the status is ``diverged``. A start that has no theta, such as an
-    infeasible one, passes its status on.
+    The polynomial keeps the signs that `start` has at the samples. On the negative branch there is no finite
+    minimiser, so the status is ``diverged``.
+
+    Parameters
+    ----------
+    problem : Problem
+        The samples and the basis.
+    start : Solution or array_like, shape (M,)
+        An earlier stage's outcome, or a theta. A start that has no theta, such as an infeasible one, passes
+        its status on.
+
+    Returns
+    -------
+    Solution
+        The coefficients, their density, both objectives and the status.
+
+    References
+    ----------
+    .. [1] Liao, Oguri and Carpenter, "Data-Efficient Non-Gaussian Semi-Nonparametric Density Estimation for
+           Nonlinear Dynamical Systems".
 
     Examples
     --------
-    >>> problem = Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=4)
-    >>> print(refine(problem, [0.0, 0.0, 0.0]).status)
+    >>> import snpcvx as snp
+    >>> problem = snp.Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=4)
+    >>> print(snp.refine(problem, [0.0, 0.0, 0.0]).status)
     optimal
     """
     from scipy import optimize

@@ -21,17 +21,17 @@ class Problem:
 
     Parameters
     ----------
-    samples
-        ``(n, d)``, or n scalars. A DataFrame's columns name the density's dimensions.
-    order
+    samples : array_like, shape (n, d) or (n,)
+        One row a sample, or n scalars. A DataFrame's columns name the density's dimensions.
+    order : int
         The highest total degree, K.
-    weights
+    weights : array_like, shape (n,), optional
         One a row, on any scale: a weight of 2 is a repeated row, and 0 a missing one.
-    min_degree
+    min_degree : {1, 2}
         The lowest degree beside the constant: 2 as in the paper, or 1 to add the linear terms.
-    frame
-        ``(mean, scale)`` of the whitening ``x = mean + scale @ z``. By default, the samples' weighted mean and
-        the Cholesky factor of their weighted covariance.
+    frame : pair of array_like, shapes (d,) and (d, d), optional
+        ``(mean, scale)`` of the whitening ``x = mean + scale @ z``. By default, the samples' weighted mean
+        and the Cholesky factor of their weighted covariance.
 
     Attributes
     ----------
@@ -44,9 +44,15 @@ class Problem:
     weights
         The positive weights, summing to 1, one for each row that has any.
 
+    References
+    ----------
+    .. [1] Liao, Oguri and Carpenter, "Data-Efficient Non-Gaussian Semi-Nonparametric Density Estimation for
+           Nonlinear Dynamical Systems".
+
     Examples
     --------
-    >>> problem = Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=4)
+    >>> import snpcvx as snp
+    >>> problem = snp.Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=4)
     >>> problem.q.tolist()
     [2.0, 6.0, 24.0]
     """
@@ -89,15 +95,71 @@ class Problem:
         return len(self.indices) > len(self.weights)
 
     def objective(self, theta: ArrayLike) -> float:
-        """Return ``-2 sum w log|1 + theta'H| + log(1 + theta'Q theta)``: 0 for the frame's Gaussian."""
+        """Return the nonlinear objective, ``-2 sum w log|1 + theta'H| + log(1 + theta'Q theta)``.
+
+        Parameters
+        ----------
+        theta : array_like, shape (M,)
+            The coefficients, one for each row of `indices`.
+
+        Returns
+        -------
+        float
+            The mean log-likelihood lost beside the frame's Gaussian: 0 for that Gaussian, and lower for a
+            better fit.
+
+        Examples
+        --------
+        >>> import snpcvx as snp
+        >>> problem = snp.Problem([-1.0, 1.0], order=2)  # H(z) = z^2 - 1 is 0 at both samples, and Q = 2.
+        >>> round(problem.objective([1.0]), 4)  # log(3)
+        1.0986
+        """
         return self._whitened.objectives(self._whitened.coefficients(theta))[0]
 
     def relaxed_objective(self, theta: ArrayLike) -> float:
-        """Return ``-2 sum w log|1 + theta'H| + theta'Q theta``, which is never below `objective`."""
+        """Return the relaxed objective, ``-2 sum w log|1 + theta'H| + theta'Q theta``.
+
+        Parameters
+        ----------
+        theta : array_like, shape (M,)
+            The coefficients, one for each row of `indices`.
+
+        Returns
+        -------
+        float
+            A value that is never below `objective`.
+
+        Examples
+        --------
+        >>> import snpcvx as snp
+        >>> problem = snp.Problem([-1.0, 1.0], order=2)  # H(z) = z^2 - 1 is 0 at both samples, and Q = 2.
+        >>> round(problem.relaxed_objective([1.0]), 4)
+        2.0
+        """
         return self._whitened.objectives(self._whitened.coefficients(theta))[1]
 
     def density(self, theta: ArrayLike) -> Density:
-        """Return the density with these coefficients, in the samples' own coordinates."""
+        """Return the density with these coefficients.
+
+        Parameters
+        ----------
+        theta : array_like, shape (M,)
+            The coefficients, one for each row of `indices`.
+
+        Returns
+        -------
+        Density
+            One component, in the samples' own coordinates.
+
+        Examples
+        --------
+        >>> import snpcvx as snp
+        >>> problem = snp.Problem([1.0, 5.0], order=2)
+        >>> gaussian = problem.density([0.0])
+        >>> gaussian.mean.round(6), gaussian.cov.round(6)
+        (array([3.]), array([[4.]]))
+        """
         return self._whitened.density(self._whitened.coefficients(theta))
 
     def __repr__(self) -> str:

@@ -148,14 +148,24 @@ def solve_global(
 
     Parameters
     ----------
-    tolerance
+    problem : Problem
+        The samples and the basis.
+    tolerance : float
         The accuracy wanted of the bound.
-    cells
+    cells : int
         The most sign patterns to solve, beside the positive one.
+    rng : int, numpy.random.Generator or None
+        Seeds the bound's starting point and the choice of sign patterns.
+
+    Returns
+    -------
+    GlobalSolution
+        The `best` single square, the `lower_bound` on every objective, and the `gap` between them.
 
     Examples
     --------
-    >>> found = solve_global(Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=4))
+    >>> import snpcvx as snp
+    >>> found = snp.solve_global(snp.Problem([0.1, 0.4, 0.5, 0.9, 2.0], order=4))
     >>> found.lower_bound <= found.objective <= found.best.objective + 1e-5
     True
     """

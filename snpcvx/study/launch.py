@@ -60,6 +60,27 @@ def run_study(
     -----
     SnpWarning
         If cells failed.
+
+    References
+    ----------
+    .. [1] Liao, Oguri and Carpenter, "Data-Efficient Non-Gaussian Semi-Nonparametric Density Estimation for
+           Nonlinear Dynamical Systems".
+
+    Examples
+    --------
+    >>> import snpcvx as snp
+    >>> study = {
+    ...     "kind": "objective_gap",
+    ...     "held_out": 100,
+    ...     "source": {
+    ...         "system": "lorenz",
+    ...         "parameters": {"duration": 0.1},
+    ...         "inputs": {"mean": [1, 1, 1], "sd": 1},
+    ...     },
+    ...     "sweep": {"samples": 50, "order": 2, "solver": "newton"},
+    ... }
+    >>> snp.run_study(study, jobs=1, progress=False)["branch"].tolist()
+    ['positive', 'negative']
     """
     if isinstance(study, str | os.PathLike):
         study = find_study(study)

@@ -25,10 +25,18 @@ def lorenz(duration: float = 3.0, *, sigma: float = 10.0, rho: float = 28.0, bet
     sigma, rho, beta : float
         The system's constants.
 
+    Returns
+    -------
+    callable
+        The model, from (n, 3) to (n, 3). Its method ``trajectory(state, points)`` gives the path of one run.
+
     Examples
     --------
-    >>> lorenz(duration=0.63)([[1, 1, 1]]).shape
-    (1, 3)
+    On the z axis, z decays as ``exp(-beta t)``.
+
+    >>> import snpcvx as snp
+    >>> snp.systems.lorenz(duration=1, beta=1)([[0, 0, 1]]).round(4).tolist()
+    [[0.0, 0.0, 0.3679]]
     """
     return LorenzFlow(
         function=LorenzField(_number(sigma, "sigma"), _number(rho, "rho"), _number(beta, "beta")),
@@ -61,10 +69,20 @@ def two_body(
     radius : float
         The equatorial radius to which `j2` refers.
 
+    Returns
+    -------
+    callable
+        The model, from (n, 6) to (n, 6). Its method ``trajectory(state, points)`` gives the path of one run.
+
     Examples
     --------
-    >>> two_body(duration=5400)([[7000, 0, 0, 0, 4.7, 5.9]]).shape
-    (1, 6)
+    Half a period takes a circular orbit to the far side.
+
+    >>> from math import pi
+    >>> import snpcvx as snp
+    >>> half_turn = snp.systems.two_body(duration=pi, mu=1, j2=0)
+    >>> half_turn([[1, 0, 0, 0, 1, 0]])[:, 0].round(4)
+    array([-1.])
     """
     field = TwoBodyField(_number(mu, "mu"), _number(j2, "j2"), _number(radius, "radius"))
     if field.mu <= 0 or field.radius <= 0:
@@ -93,10 +111,19 @@ def three_body(duration: float, *, mu: float = 0.012_150_585) -> Flow:
     mu : float
         The second body's share of the mass; by default the Moon's, beside the Earth.
 
+    Returns
+    -------
+    callable
+        The model, from (n, 6) to (n, 6). Its method ``trajectory(state, points)`` gives the path of one run.
+
     Examples
     --------
-    >>> three_body(duration=1.5)([[0.82, 0, 0.05, 0, 0.16, 0]]).shape
-    (1, 6)
+    A craft at rest at the Lagrange point ``(1 / 2 - mu, sqrt(3) / 2)`` stays there.
+
+    >>> import snpcvx as snp
+    >>> model = snp.systems.three_body(duration=1.5, mu=0.01)
+    >>> model([[0.49, 3**0.5 / 2, 0, 0, 0, 0]])[0, :2].round(4)
+    array([0.49 , 0.866])
     """
     return Flow(
         function=ThreeBodyField(as_fraction(mu, "mu, the second body's share of the mass,")),
@@ -120,10 +147,19 @@ def van_der_pol(duration: float, *, mu: float | str = 1.0) -> Flow:
         The strength of the damping. With "uncertain" it is a third input column. The system is stiff, and
         slow to integrate, above about 100.
 
+    Returns
+    -------
+    callable
+        The model, from (n, 2) to (n, 2), or from (n, 3) if `mu` is uncertain. Its method
+        ``trajectory(state, points)`` gives the path of one run.
+
     Examples
     --------
-    >>> van_der_pol(duration=5, mu="uncertain")([[2, 0, 1.5]]).shape
-    (1, 2)
+    With ``mu = 0`` in the third column, the state is ``(cos t, -sin t)``.
+
+    >>> import snpcvx as snp
+    >>> snp.systems.van_der_pol(duration=1, mu="uncertain")([[1, 0, 0]]).round(4)
+    array([[ 0.5403, -0.8415]])
     """
     if uncertain := isinstance(mu, str):
         check_choice("mu", mu, ["uncertain"])
@@ -176,7 +212,8 @@ def from_ode(
 
     Examples
     --------
-    >>> decay = from_ode(lambda t, x, rate: -rate * x, duration=1, parameters=1)
+    >>> import snpcvx as snp
+    >>> decay = snp.systems.from_ode(lambda t, x, rate: -rate * x, duration=1, parameters=1)
     >>> decay([[1.0, 2.0]]).round(4)
     array([[0.1353]])
     """
@@ -204,8 +241,11 @@ def from_map(
         ``step(state, *parameters)`` gives the next state.
     steps : int
         How many times to apply it.
-    parameters, vectorized
-        As for `from_ode`.
+    parameters : int
+        How many input columns, after those of the state, are uncertain parameters.
+    vectorized : bool
+        Whether `step` takes many runs at once, which is much faster: `state` is then (d, n), and each
+        parameter is (n,).
 
     Returns
     -------
@@ -214,7 +254,8 @@ def from_map(
 
     Examples
     --------
-    >>> logistic = from_map(lambda x, r: r * x * (1 - x), steps=2, parameters=1)
+    >>> import snpcvx as snp
+    >>> logistic = snp.systems.from_map(lambda x, r: r * x * (1 - x), steps=2, parameters=1)
     >>> logistic([[0.5, 3.0]])
     array([[0.5625]])
     """

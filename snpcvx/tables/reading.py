@@ -41,7 +41,7 @@ def read_samples(
     decimal: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Read samples from a file, whose content tells its format.
+    r"""Read samples from a file, whose content tells its format.
 
     Parameters
     ----------
@@ -65,6 +65,17 @@ def read_samples(
     -------
     pandas.DataFrame
         Finite float64 values, one row a sample.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import snpcvx as snp
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "runs.csv")
+    ...     _ = path.write_text("range;speed\n1,5;20\n2,5;24\n4,0;21\n")
+    ...     samples = snp.read_samples(path)
+    >>> samples.to_dict("list")
+    {'range': [1.5, 2.5, 4.0], 'speed': [20.0, 24.0, 21.0]}
     """
     options = {"variable": variable, "decimal": decimal, "encoding": encoding}
     for name, value in options.items():
