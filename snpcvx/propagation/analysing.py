@@ -105,7 +105,7 @@ def analyse(
         `simulate`. Most of the gain over counting comes from knowing it. Without it the law is estimated from
         the rows, and intervals are those of counting.
     rng : int, numpy.random.Generator or None
-        Seeds the cheap samples that go through the surrogate.
+        Seeds the cheap draws that go through the surrogate.
 
     Returns
     -------

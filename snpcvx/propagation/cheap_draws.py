@@ -1,4 +1,4 @@
-"""Many cheap samples pushed through a surrogate: their density, and probabilities with the surrogate's error."""
+"""Many cheap draws pushed through a surrogate: their density, and probabilities with the surrogate's error."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property

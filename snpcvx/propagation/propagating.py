@@ -213,7 +213,7 @@ def propagate(
 ) -> Propagation:
     """Find the distribution of a model's outputs, calling it on at most `budget` points.
 
-    A surrogate is chosen by cross-validation and many cheap samples are pushed through it. If none earns
+    A surrogate is chosen by cross-validation and many cheap draws are pushed through it. If none earns
     trust, the runs are fitted directly, as by `estimate`.
 
     Parameters
@@ -228,7 +228,7 @@ def propagate(
     focus : Region, optional
         A region of the outputs. Part of the budget then goes, in batches, near its boundary.
     rng : int, numpy.random.Generator or None
-        Seeds the points that are run and the cheap samples.
+        Seeds the points that are run and the cheap draws.
     vectorized : bool
         If False, the model takes the (inputs,) of one run and returns a number or a vector.
     jobs : int

@@ -41,8 +41,9 @@ def test_both_paths_give_the_same_object(path):
 
 
 def test_systems_import_from_their_module():
-    from snpcvx import systems
     from snpcvx.dynamics.systems import lorenz
+
+    from snpcvx import systems
 
     assert lorenz is systems.lorenz
 
