@@ -3,11 +3,15 @@
 import json
 import os
 from collections.abc import Generator, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from snpcvx._errors import InputError
 from snpcvx._files import PathLike
+
+_LONGEST_LINE = 2**28
+"""A journal may be of any size, but a large file of another kind, given by mistake, must not be read whole."""
 
 
 class Journal:
@@ -24,9 +28,9 @@ class Journal:
         """Yield each line's number and its value, or None if it is not JSON. A last line cut short is left out."""
         try:
             with self._path.open("rb") as file:
-                for number, line in enumerate(file, 1):
+                for number, line in enumerate(iter(partial(file.readline, _LONGEST_LINE), b""), 1):
                     value, whole = _parsed(line), line.endswith(b"\n")
-                    if value is None and not whole:
+                    if value is None and not whole and len(line) < _LONGEST_LINE:
                         self._torn_at = file.tell() - len(line)
                     elif line.strip():
                         self._unterminated = not whole

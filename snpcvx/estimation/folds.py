@@ -94,9 +94,9 @@ def _thinned(weights: Vector, rows: int, generator: np.random.Generator) -> tupl
     return kept, times.astype(float)
 
 
-def deal(n: int, generator: np.random.Generator, enough: int) -> list[Indices]:
-    """Deal `n` rows into five folds at random, and return as many of those as hold `enough` rows to score on."""
-    return np.array_split(generator.permutation(n), min(FOLDS, n))[: -(-enough * FOLDS // n)]
+def deal(n: int, generator: np.random.Generator) -> list[Indices]:
+    """Deal `n` rows into five folds at random."""
+    return np.array_split(generator.permutation(n), min(FOLDS, n))
 
 
 def prepare(samples: Samples, generator: np.random.Generator, *, validate: bool = True) -> Folds:
@@ -116,7 +116,8 @@ def prepare(samples: Samples, generator: np.random.Generator, *, validate: bool 
     shares = merged / merged.sum()
     size = np.exp(-shares @ np.log(np.maximum(shares, 1e-300)))
 
-    held_out = deal(len(points), generator, _ENOUGH_HELD_OUT if validate else 0)
+    dealt = deal(len(points), generator)
+    held_out = dealt[: -(-_ENOUGH_HELD_OUT * FOLDS // len(points))] if validate else []
     fits = np.tile(shares * size, (len(held_out) + 1, 1))
     for fit, rows in zip(fits, held_out, strict=False):
         fit[rows] = 0

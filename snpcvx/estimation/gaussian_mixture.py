@@ -24,7 +24,7 @@ _LENGTH_ROOT = 3
 _SPLIT_STEP = 0.8
 """The halves start this many deviations from the centre, where the means of a Gaussian's two halves lie."""
 _EM_WORK, _FEWEST_STEPS, _MOST_STEPS = 80, 12, 30
-"""After a split, EM takes the first over the number of clusters in steps, within the other two. More cost time."""
+"""EM takes about 80 / J steps after splitting J clusters: the early splits decide most, and cost least."""
 
 
 @dataclass(frozen=True, eq=False)

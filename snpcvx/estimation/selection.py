@@ -20,8 +20,8 @@ _MOST_COEFFICIENTS = 300
 """A component's solve grows with the cube of this."""
 _COEFFICIENTS_A_SAMPLE = 3
 """The penalty keeps a series with more coefficients than samples in check, but beyond this ratio it gains nothing."""
-_SAMPLES_A_CLUSTER = 1.25
-"""The fewest samples for each of d + 1 that a cluster may have on average: a fold must leave d + 1."""
+_FITTED_SHARE = 0.8
+"""The share of the samples that is left when a fold is held out. It must give each cluster d + 1 of them."""
 _COST_OF_A_CLUSTER, _LEAST_GAIN = 2e-4, 1e-3
 """The nats that one more cluster, and one step in order or penalty, must gain for the search to go on."""
 _PATIENCE, _ALWAYS_TRIED = 2, 6
@@ -112,7 +112,7 @@ class Search:
 
     def climb_sizes(self, sizes: Sequence[int] | None) -> list[Candidate]:
         """Score Gaussian mixtures of the given sizes, or of growing sizes until they stop gaining."""
-        most = max(self.folds.size / (_SAMPLES_A_CLUSTER * (self.folds.dim + 1)), 1)
+        most = max(_FITTED_SHARE * self.folds.size / (self.folds.dim + 1), 1)
         ladder = sizes or [size for size in SIZES if size <= most]
         found: list[Candidate] = []
         for size, clusters in zip(ladder, grow(self.folds, ladder), strict=True):

@@ -26,12 +26,14 @@ _LEAST_MARGIN = 0.04
 """A first margin is at least this share of its column's length: a smaller one puts a huge entry in the Hessian."""
 _FIRST_BARRIER = 0.1
 """At first no sample is lighter than this share of the mean weight. Less saves stages, but shortens the steps."""
-_BARRIER_AFTER_WHOLE, _BARRIER_AFTER_LONG, _LONG_STEP = 0.03, 0.3, 0.5
-"""The barrier's factor after a whole step, and after one above the third in length. A shorter step leaves it."""
+_BARRIER_AFTER_WHOLE, _BARRIER_AFTER_LONG = 0.03, 0.3
+"""The factors by which the barrier falls after a step. Smaller ones save stages, but shorten the next steps."""
+_LONG_STEP = 0.5
+"""After a step shorter than this, the iterate has not caught up with the barrier, which then stays."""
 _TO_BOUNDARY = 0.95
 """The share of the way to the nearest zero margin that a step may go, as in other interior-point methods."""
 _MULTIPLIER_FALL = 0.1
-"""A multiplier keeps at least this share of itself in one step, and so stays positive."""
+"""A multiplier stays above this share of the lesser of its last value and its goal, and so stays positive."""
 _FIRST_SUSPICION, _SUSPICION_GROWTH, _HOPELESS = 1e5, 30, 1e40
 """The total force at which to seek a proof of infeasibility, its factor for each next try, and where to give up."""
 _GOOD_GAP = 1e-8

@@ -15,14 +15,14 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 
 
 def csv_text(table: pd.DataFrame) -> str:
-    """Return CSV in which a whole number stays whole beside an empty cell, and no text is a formula."""
+    """Return CSV in which a whole number stays whole beside an empty entry, and no text is a formula."""
 
-    def inert(cell: Any) -> Any:
-        return f"'{cell}" if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@")) else cell
+    def inert(entry: Any) -> Any:
+        return f"'{entry}" if isinstance(entry, str) and entry.startswith(("=", "+", "-", "@")) else entry
 
     table = table.copy()
     for column in table.select_dtypes(exclude="number"):
-        table[column] = pd.Series([inert(cell) for cell in table[column]], table.index, dtype=object)
+        table[column] = pd.Series([inert(entry) for entry in table[column]], table.index, dtype=object)
     return table.to_csv(index=False, lineterminator="\n", float_format=lambda x: str(x).removesuffix(".0"))
 
 

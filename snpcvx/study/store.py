@@ -159,6 +159,7 @@ def _differences(old: Any, new: Any, place: str = "") -> Iterator[str]:
 
 def _environment() -> dict[str, Any]:
     return {
+        "snpcvx": __version__,
         "python": platform.python_version(),
         **{name: metadata.version(name) for name in _LIBRARIES},
         "system": f"{platform.system()} {platform.machine()}",

@@ -11,10 +11,10 @@ import numpy as np
 import pandas as pd
 
 from snpcvx._errors import InputError, counted
+from snpcvx.tables.content import BLOCK, plain_lines
 from snpcvx.tables.entries import Entries, Request, without_header
 from snpcvx.tables.header import trimmed
 from snpcvx.tables.layout import COMMENT, DELIMITERS, Layout, split
-from snpcvx.tables.opening import BLOCK, plain_lines
 
 _COMMENT_LINE = re.compile(rf"{COMMENT}[^\r\n]*".encode())
 _LINE_ENDS = re.compile(rb"[\r\n]*")

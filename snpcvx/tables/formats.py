@@ -9,10 +9,10 @@ from typing import IO
 from snpcvx._errors import InputError
 from snpcvx._limits import MAX_ROWS, check_rows
 from snpcvx.tables import arrays, sheets
+from snpcvx.tables.content import BLOCK, as_utf8, check_lines, plain_lines, wide_encoding
 from snpcvx.tables.delimited import read_delimited
 from snpcvx.tables.entries import Entries, Request
 from snpcvx.tables.layout import find_layout
-from snpcvx.tables.opening import BLOCK, as_utf8, check_lines, plain_lines, wide_encoding
 from snpcvx.tables.records import holds_records, read_records
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"

@@ -104,7 +104,7 @@ class Opening:
             named.append(above[-1])
         if not named:
             return self._without_names(first)
-        # A title that a spreadsheet padded has fewer different cells than a header, and so has "oops,oops".
+        # A title that a spreadsheet padded has fewer different entries than a header, and so has "oops,oops".
         spread = [len({entry.strip() for entry in entries} - {""}) for _, entries in named]
         ranks = [
             (len(trimmed(entries)) >= self.filled, not _is_units(entries), count)

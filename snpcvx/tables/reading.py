@@ -13,9 +13,9 @@ from snpcvx._arrays import Vector
 from snpcvx._errors import InputError, check_choice
 from snpcvx._files import PathLike
 from snpcvx.tables.columns import Columns, check_markers, warn, without_totals
+from snpcvx.tables.content import opened
 from snpcvx.tables.entries import Entries, Request
 from snpcvx.tables.formats import read_entries
-from snpcvx.tables.opening import opened
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,12 +142,12 @@ def read_table(
         )
     kept = table.complete_rows([*chosen, *causes, *weighting])
 
-    def grid(positions: list[int]) -> pd.DataFrame:
+    def table_of(positions: list[int]) -> pd.DataFrame:
         values = np.array([table.numbers(position) for position in positions]).T
         names = [table.names[position] for position in positions]
         return pd.DataFrame(values if kept.all() else values[kept], columns=names, copy=False)
 
-    samples = grid(chosen)
+    samples = table_of(chosen)
     check_markers(samples.to_numpy(), where)
     shares = table.numbers(weighting[0])[kept] if weighting else None
     if shares is not None and (negative := entries.grid.index[kept][shares < 0]).size:
@@ -157,7 +157,7 @@ def read_table(
     dropped = int(np.sum(~kept))
     return Table(
         samples,
-        grid(causes) if causes else None,
+        table_of(causes) if causes else None,
         shares,
         where,
         entries.format,

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from snpcvx._errors import InputError, SnpWarning
-from snpcvx.tables import formats, opening, read_samples
+from snpcvx.tables import content, formats, read_samples
 from snpcvx.tables.reading import read_table
 
 
@@ -112,7 +112,7 @@ def test_file_past_the_size_limit_is_refused(read, monkeypatch):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
 def test_row_limit_counts_only_samples_in_a_file_of_many_blocks(read, monkeypatch, encoding):
-    for module in (formats, opening):
+    for module in (formats, content):
         monkeypatch.setattr(module, "MAX_ROWS", 50)
     monkeypatch.setattr(formats, "BLOCK", 128)
     text = "Title\r\n# note\r\na,b\r\n" + "".join(f"{i}.5,{i}\r\n\r\n# note\r\n" for i in range(50))

@@ -25,7 +25,7 @@ LADDER = {
     "objective_at_relaxed": ("At relaxed", "Nonlinear objective at the relaxed point", "^"),
     "refined_objective": ("Refined", "Refined objective", "o"),
     "exact_objective": ("Exact", "Exact optimum, positive signs", "x"),
-    "best_objective": ("Best signs", "Best cell found", "v"),
+    "best_objective": ("Best signs", "Best signs found", "v"),
     "lower_bound": ("Bound", "Certified lower bound", "_"),
 }
 _OTHER_NUMBERS = {

@@ -183,8 +183,9 @@ def _climb(ladder: Iterable[Any], score: Callable[[Any], float], patience: int =
 
 def _cross_validate(train: Callable[[Matrix], LogPdf], samples: Matrix, seed: int) -> float:
     """Return the mean log-density over five folds, or over as many of them as hold 2,000 rows."""
-    folds = deal(len(samples), np.random.default_rng(seed), _SCORED_ROWS)
-    scores = [train(np.delete(samples, fold, axis=0))(samples[fold]) for fold in folds]
+    folds = deal(len(samples), np.random.default_rng(seed))
+    used = folds[: math.ceil(_SCORED_ROWS / len(folds[0]))]
+    scores = [train(np.delete(samples, fold, axis=0))(samples[fold]) for fold in used]
     return float(np.concatenate(scores).mean())
 
 
