@@ -8,7 +8,7 @@ from snpcvx.density import Region
 from snpcvx.surrogates.choice import InputPoints, Surrogate
 
 _SHORTLIST, _SHORTEST_LIST = 40, 2000
-"""The candidates kept for each run to place, and the fewest kept. A longer list spreads a batch better, and takes longer."""
+"""The candidates kept for each run to place, and the fewest kept. More spread a batch better, and take longer."""
 _NEAREST = 10
 """For each run to place, this many points count as near the boundary, however sure the surrogate is."""
 _TEMPERING = 0.7
