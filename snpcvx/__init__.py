@@ -25,7 +25,7 @@ _EXPORTS = {
     "density": "Ball Box Density Ellipsoid HalfSpace Polytope Region load",
     "solvers": "ConvexProgram FitResult GlobalSolution Problem Solution Status "
     "exact_program fit refine relax relaxed_program solve_exact solve_global",
-    "estimation": "Estimate Probability estimate",
+    "estimation": "Estimate Probability Quantile estimate",
     "simulation": "Runs simulate",
     "propagation": "Propagation analyse propagate",
     "filtering": "Filter",

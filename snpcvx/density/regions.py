@@ -360,6 +360,23 @@ def unit_ball_map(region: Round) -> Matrix:
     return region._to_unit_ball()
 
 
+def narrowed(region: Region) -> tuple[list[int], Region]:
+    """Return the coordinates that a region limits, and the same region on those alone."""
+    if isinstance(region, Complement):
+        columns, inner = narrowed(region.region)
+        return columns, ~inner
+    if not isinstance(region, Slabs):
+        return list(range(region.dim)), region
+    matrix, lower, upper = region._slabs()
+    rows = (lower > -np.inf) | (upper < np.inf)
+    columns = np.flatnonzero(matrix[rows].any(axis=0)).tolist()
+    if not columns:
+        return [0], Box([-np.inf], [np.inf])
+    if isinstance(region, Box):
+        return columns, Box(lower[columns], upper[columns])
+    return columns, Polytope(matrix[rows][:, columns], upper[rows])
+
+
 def check_region(region: Any, dim: int, names: Names = None) -> None:
     if not isinstance(region, Region):
         raise InputError(f"Expected a region such as Box, Ball or HalfSpace, not {type(region).__name__}.")

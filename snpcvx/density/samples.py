@@ -145,18 +145,18 @@ def as_boxes(
     return lower, upper, shape
 
 
-def _by_row_label(weights: Any, samples: Any) -> Any:
-    """Put a Series of weights into the order of the samples' index."""
-    if not (hasattr(weights, "iloc") and hasattr(samples, "iloc")):
-        return weights
-    given, wanted = weights.index, samples.index
+def by_row_label(values: Any, table: Any, what: str, of: str) -> Any:
+    """Put the rows of a Series or a DataFrame into the order of another's index."""
+    if not (hasattr(values, "iloc") and hasattr(table, "iloc")):
+        return values
+    given, wanted = values.index, table.index
     if given.equals(wanted) or len(given) != len(wanted):
-        return weights
+        return values
     if given.is_unique and wanted.is_unique and wanted.isin(given).all():
-        return weights.reindex(wanted)
+        return values.reindex(wanted)
     raise InputError(
-        "The weights and the samples have different row labels. Give them the same index, "
-        "or pass weights.to_numpy() to pair them by position."
+        f"The {what} and the {of} have different row labels. Give them the same index, "
+        f"or pass {what}.to_numpy() to pair them by position."
     )
 
 
@@ -200,7 +200,7 @@ def as_samples(samples: ArrayLike, weights: ArrayLike | None = None) -> Samples:
             "If they are (d, n), pass the transpose."
         )
     check_dim(dim)
-    given = as_weights(_by_row_label(weights, samples), n)
+    given = as_weights(by_row_label(weights, samples, "weights", "samples"), n)
     scaled = given / given.max()
     rows = np.flatnonzero(scaled)
     points = points[rows]

@@ -2,28 +2,31 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, Literal
 
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Seed, as_fraction, as_generator
-from snpcvx._errors import SnpWarning
+from snpcvx._arrays import Seed, as_generator
 from snpcvx.density import Density, Region
-from snpcvx.density.samples import Samples, as_samples
+from snpcvx.density.samples import Names, as_samples
+from snpcvx.estimation.answers import Answers, is_smooth
+from snpcvx.estimation.checking import check_density, warn_of_misfits
 from snpcvx.estimation.choosing import choose_density
-from snpcvx.estimation.folds import repeat_counts
-from snpcvx.estimation.intervals import Probability, counted_interval
+from snpcvx.estimation.tally import Tally
 
 if TYPE_CHECKING:
     import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Estimate:
+class Estimate(Answers):
     """The outcome of `estimate`.
+
+    `probability` and `quantile` take their intervals from counting the samples. Their value is the density's,
+    unless the samples contradict it or hold piles; then it is the count's.
 
     Attributes
     ----------
@@ -33,7 +36,8 @@ class Estimate:
     components, order, penalty
         The settings of the candidate with the most weight.
     score, gaussian_score
-        The cross-validated mean log-density of `density`, and of one Gaussian.
+        The cross-validated mean log-density of `density`, and of one Gaussian. In a `marginal`, these and the
+        settings still describe the fit to all the columns.
     """
 
     density: Density
@@ -43,7 +47,7 @@ class Estimate:
     score: float
     gaussian_score: float
     _rows: tuple[dict[str, float], ...]
-    _samples: Samples
+    _counted: Tally
 
     @property
     def candidates(self) -> pd.DataFrame:
@@ -53,24 +57,29 @@ class Estimate:
 
         return pd.DataFrame(self._rows).sort_values("score", ascending=False, ignore_index=True)
 
-    def probability(self, region: Region, level: float = 0.95) -> Probability:
-        """Return the density's mass in a region, with an interval.
+    @property
+    def _tally(self) -> Tally:
+        return self._counted
 
-        A fit's bias shows only against the samples, so the interval is the one from counting them, stretched
-        if need be to reach the fit's value. It warns if no sample lies in the region.
-        """
-        level = as_fraction(level, "The level")
-        value, samples = self.density.probability(region), self._samples
-        inside = region.contains(samples.points)
-        if not inside.any():
-            warnings.warn(
-                f"No sample lies in the region, so its probability of {value:.2g} rests on the shape of the fit "
-                "alone. Rely on the upper limit, or add samples there.",
-                SnpWarning,
-                stacklevel=2,
-            )
-        low, high = counted_interval(inside, samples.weights, repeat_counts(samples), level)
-        return Probability(value, min(low, value), max(high, value), level)
+    @property
+    def _names(self) -> Names:
+        return self.density.names
+
+    @cached_property
+    def _fit(self) -> Density | None:
+        return self.density if is_smooth(self._counted) else None
+
+    def _restricted(self, columns: list[int], names: Names) -> Estimate:
+        return replace(self, density=self.density.marginal(columns), _counted=self._counted.marginal(columns))
+
+    def _joint_density(self) -> Density:
+        return self.density
+
+    def _extrapolation(self, region: Region, value: float) -> str:
+        return (
+            f"No sample lies in the region, so its probability of {value:.2g} is an extrapolation. "
+            "Rely on the upper limit, or add samples there."
+        )
 
     def __repr__(self) -> str:
         return (
@@ -87,6 +96,7 @@ def estimate(
     order: int | Sequence[int] | Literal["auto"] = "auto",
     penalty: float | Sequence[float] | Literal["auto"] = "auto",
     rng: Seed = 0,
+    weight_kind: Literal["importance", "repeats"] | None = None,
 ) -> Estimate:
     """Estimate a density as a mixture of SNP components, chosen and blended by five-fold cross-validation.
 
@@ -106,11 +116,16 @@ def estimate(
         A component of n samples has ``penalty / n * sum |a| c_a^2`` added to its objective.
     rng : int, numpy.random.Generator or None
         Deals the folds.
+    weight_kind : {"importance", "repeats"}, optional
+        What the weights mean for the intervals: how much each of n independent samples matters, or how many
+        independent samples had that row. By default whole numbers are repeats, after division by their common
+        factor, and a warning says when the other reading would change an interval by more than half.
 
     Returns
     -------
     Estimate
-        The `density`, the settings chosen, and their cross-validated `score`.
+        The `density`, the settings chosen, their cross-validated `score`, and answers with intervals. An
+        `SnpWarning` names any column that a smooth density cannot follow.
 
     Examples
     --------
@@ -122,7 +137,11 @@ def estimate(
     True
     """
     data = as_samples(samples, weights)
+    tally = Tally.of_samples(data, weight_kind)
     fit = choose_density(data, as_generator(rng), components, order, penalty)
+    # A user who pins the settings has chosen the shape, and `check` still says how well it fits.
+    chosen_freely = all(isinstance(setting, str) for setting in (components, order))
+    warn_of_misfits(check_density(fit.density, tally, shape=chosen_freely), stacklevel=2)
     return Estimate(
-        fit.density, fit.components, fit.order, fit.penalty, fit.score, fit.gaussian_score, fit.rows, data
+        fit.density, fit.components, fit.order, fit.penalty, fit.score, fit.gaussian_score, fit.rows, tally
     )

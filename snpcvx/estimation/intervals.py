@@ -1,20 +1,18 @@
-"""A probability with an interval."""
+"""Answers with intervals, and the limits on a share of weighted samples."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from snpcvx._arrays import Mask, Vector
-from snpcvx.density.samples import effective_size
 
 
 @dataclass(frozen=True)
-class Probability:
-    """An estimate, and an interval from `low` to `high` that holds the truth with confidence `level`."""
-
+class _Answer:
     value: float
     low: float
     high: float
@@ -23,38 +21,78 @@ class Probability:
     def __float__(self) -> float:
         return self.value
 
+
+@dataclass(frozen=True, repr=False)
+class Probability(_Answer):
+    """An estimate, and an interval from `low` to `high` that holds the truth with confidence `level`."""
+
     def __repr__(self) -> str:
         return f"Probability({self.value:.4g}, {100 * self.level:g} % interval {self.low:.4g} to {self.high:.4g})"
 
 
-def _lower_limit(hits: float, trials: float, tail: float) -> float:
-    """Return Lancaster's mid-p limit: inside Clopper and Pearson's, with coverage near the level asked for."""
-    from scipy import optimize
+@dataclass(frozen=True, repr=False)
+class Quantile(_Answer):
+    """An estimate, and an interval from `low` to `high` that holds the truth with confidence `level`.
 
-    def excess(p: float) -> float:
-        more = special.betainc(hits + 1, trials - hits, p) if trials - hits > 1e-9 else 0.0
-        return (special.betainc(hits, trials - hits + 1, p) + more) / 2 - tail
+    A limit is infinite where the evidence sets none, as above the 99 % quantile of 100 samples.
+    """
 
-    if hits < 1e-9 or excess(1e-300) >= 0:
-        return 0.0
-    return optimize.brentq(excess, 0.0, 1.0, xtol=1e-300, rtol=1e-10, maxiter=2000)
-
-
-def binomial_interval(hits: float, trials: float, level: float) -> tuple[float, float]:
-    tail = (1 - level) / 2
-    return _lower_limit(hits, trials, tail), 1 - _lower_limit(trials - hits, trials, tail)
+    def __repr__(self) -> str:
+        return (
+            f"Quantile({self.value:.6g}, {100 * self.level:g} % interval {self.low:.6g} to {self.high:.6g})"
+        )
 
 
-def counted_interval(
-    inside: Mask, weights: Vector, repeats: Vector | None, level: float
+class Verdict(NamedTuple):
+    """What some evidence says of a region's probability, with a sentence for each reason to doubt it."""
+
+    value: float
+    low: float
+    high: float
+    doubts: tuple[str, ...] = ()
+
+
+def unseen_weight(units: Vector, inside: Mask, margin: Vector) -> float:
+    """Return the weight that one more sample in a region might have had.
+
+    Many hits show the weights that occur there. A few hits do not, so the fewer they are, the more of the
+    nearest misses are looked at too. `margin` is the signed distance from the boundary, positive inside.
+    """
+    hits, misses = units[inside], np.flatnonzero(~inside)
+    if not hits.any() or not misses.size or units.min() == units.max():
+        return float(units.max())
+    hits = hits / hits.max()
+    effective = hits.sum() ** 2 / (hits @ hits)
+    count = min(int(np.ceil(len(units) / effective**2)), misses.size)
+    nearest = misses[np.argpartition(-margin[misses], count - 1)[:count]]
+    return float(max(units[inside].max(), units[nearest].max()))
+
+
+def _greatest_odds(weights: Vector, units: Vector, inside: Mask, margin: Vector, tail: float) -> float:
+    """Return an upper limit on ``p / (1 - p)``, which keeps its digits at both ends."""
+    extra = unseen_weight(units, inside, margin)
+    held, rest = weights[inside].sum() + extra, weights[~inside].sum()
+    if not rest:
+        return np.inf
+    # Each side's total is taken as a gamma variable of the same mean and variance; these are their scales.
+    held_scale = (weights[inside] / held) @ units[inside] + extra * (extra / held)
+    rest_scale = (weights[~inside] / rest) @ units[~inside]
+    shapes = held / held_scale, rest / rest_scale
+    with np.errstate(divide="ignore", over="ignore"):
+        ratio = special.betainccinv(*shapes, tail) / special.betaincinv(*shapes[::-1], tail)
+        return float(ratio * held_scale / rest_scale)
+
+
+def share_limits(
+    weights: Vector, units: Vector, inside: Mask, margin: Vector, level: float
 ) -> tuple[float, float]:
-    """Return the interval from counting. Without `repeats`, the weights are those of importance sampling."""
-    if repeats is not None:
-        return binomial_interval(float(repeats @ inside), float(repeats.sum()), level)
-    share = min(float(weights @ inside), 1.0)
-    variance = float(np.square(weights * (inside - share)).sum())
-    # The size of the unweighted sample that would have this variance.
-    trials = (
-        share * (1 - share) / variance if variance > 1e-290 and not inside.all() else effective_size(weights)
-    )
-    return binomial_interval(share * trials, trials, level)
+    """Return limits on the probability of a region, from the samples that are `inside` it.
+
+    `units` holds the weight of one independent sample in each row: the row's own under importance sampling, and
+    less if the row stands for repeats. With equal units the limits are Clopper and Pearson's, which hold for any
+    number of samples. Unequal ones follow the idea of Fay and Feuer's gamma intervals for weighted counts.
+    """
+    tail = (1 - level) / 2
+    against = _greatest_odds(weights, units, ~inside, -margin, tail)
+    odds = _greatest_odds(weights, units, inside, margin, tail)
+    return 1 / (1 + against), 1 / (1 + 1 / odds)

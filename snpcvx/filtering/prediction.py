@@ -19,8 +19,10 @@ from snpcvx.estimation.folds import prepare
 from snpcvx.filtering.linear import LinearRuns
 from snpcvx.filtering.matching import matched_draws
 from snpcvx.simulation.samplers import sobol_normals
-from snpcvx.surrogates.choice import InputPoints, Surrogate, choose_surrogate
+from snpcvx.surrogates.choice import choose_surrogate
 from snpcvx.surrogates.families import polynomials
+from snpcvx.surrogates.points import InputPoints
+from snpcvx.surrogates.surrogate import Surrogate
 
 Transition = Callable[[Matrix, np.random.Generator], ArrayLike]
 

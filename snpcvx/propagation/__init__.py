@@ -1,6 +1,7 @@
 """The distribution of a model's outputs on a budget of runs, through a surrogate."""
 
 from snpcvx.propagation.analysing import analyse
-from snpcvx.propagation.propagating import Propagation, propagate
+from snpcvx.propagation.propagating import propagate
+from snpcvx.propagation.result import Propagation
 
 __all__ = ["Propagation", "analyse", "propagate"]

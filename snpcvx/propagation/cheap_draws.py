@@ -1,23 +1,26 @@
-"""Many cheap draws pushed through a surrogate: their density, and probabilities with the surrogate's error."""
+"""Many cheap draws pushed through a surrogate."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 from scipy import special
 
-from snpcvx._arrays import Indices, Matrix, Vector
+from snpcvx._arrays import Indices, Mask, Matrix, Vector
 from snpcvx._threads import blas_threads
-from snpcvx.density import Density, Region
-from snpcvx.density.samples import Names, as_samples
-from snpcvx.estimation.draws import fit_draws
+from snpcvx.density import Region
+from snpcvx.estimation.intervals import unseen_weight
 from snpcvx.simulation.samplers import density_ratio, sobol_normals, widening
-from snpcvx.surrogates.choice import InputPoints, Surrogate
+from snpcvx.surrogates.points import InputPoints
+from snpcvx.surrogates.surrogate import Forecast, Surrogate
 
-_DOUBTED = 2**16
-_FITTED = 2**14
+_WEIGHT_VARIANCE = 1.6
+"""The mean square of the draws' weights. A larger one reaches farther into the tails, at the bulk's expense."""
+_PILOT = 2**10
+"""Enough draws to find the directions in which the outputs change."""
 _BLOCKS = 8
+"""The draws are counted in so many parts, whose differences show the noise of the count."""
 
 
 class Law(Protocol):
@@ -29,23 +32,27 @@ class Law(Protocol):
     @property
     def slow(self) -> bool: ...
 
+    @property
+    def discrete(self) -> tuple[bool, ...]: ...
+
     def from_normal(self, u: Matrix, /) -> Matrix: ...
 
 
 def cheap_points(
     law: Law, n: int, generator: np.random.Generator, rotation: Matrix | None = None
 ) -> tuple[InputPoints, Vector]:
-    """Return Sobol points that reach well into the tails, and their importance weights."""
-    width = widening(law.rank, 1.6)
+    """Return Sobol points that reach well into the tails, and their importance weights, which sum to 1."""
+    width = widening(law.rank, _WEIGHT_VARIANCE)
     normals = width * sobol_normals(law.rank, n, generator)
     if rotation is not None:
         normals = normals @ rotation.T
-    return InputPoints(law.from_normal(normals), normals), 1 / density_ratio(normals, width)
+    weights = 1 / density_ratio(normals, width)
+    return InputPoints(law.from_normal(normals), normals), weights / weights.sum()
 
 
 @dataclass(frozen=True, eq=False)
 class CheapDraws:
-    """A surrogate's outputs at weighted Sobol points, each prefix of which is a sample in its own right."""
+    """A surrogate's outputs at weighted Sobol points."""
 
     surrogate: Surrogate
     points: InputPoints
@@ -53,43 +60,41 @@ class CheapDraws:
     picks: Indices
 
     @classmethod
-    def through(cls, surrogate: Surrogate, law: Law, generator: np.random.Generator) -> "CheapDraws":
+    def through(cls, surrogate: Surrogate, law: Law, n: int, seed: int) -> "CheapDraws":
+        generator = np.random.default_rng(seed)
         # Sobol points are most even along their first axes, so those go where the outputs change most.
-        pilot, weights = cheap_points(law, 2**10, generator)
+        pilot, weights = cheap_points(law, _PILOT, generator)
         assert pilot.normals is not None
-        slopes = (
-            pilot.normals.T * weights @ np.arctan((surrogate(pilot) - surrogate.offset) / surrogate.spread)
-        )
-        n = 2**15 if law.slow else 2**18
+        with blas_threads(1):
+            slopes = pilot.normals.T * weights @ np.arctan(surrogate.expansion(surrogate.view(pilot)))
         points, weights = cheap_points(law, n, generator, np.linalg.svd(slopes)[0])
         return cls(surrogate, points, weights, generator.integers(2**20, size=n))
 
     @cached_property
-    def outputs(self) -> Matrix:
-        return self._predict(slice(None))
-
-    def _predict(self, rows: slice) -> Matrix:
+    def forecast(self) -> Forecast:
         with blas_threads(1):
-            outputs = self.surrogate(self.points[rows])
-        if self.surrogate.expansion.smoothing >= 0.5 and self.surrogate.error > 1e-6:
-            # What a smoothing fit leaves over is scatter that the model has and the surrogate lacks.
-            outputs += self.surrogate.scatter(self.points[rows], self.picks[rows])
-        return self.surrogate.saturate(self.points[rows], outputs)
+            return self.surrogate.forecast(self.points, self.picks)
 
-    def density(self, names: Names) -> Density:
-        samples = as_samples(self._predict(slice(_FITTED)), self.weights[:_FITTED])
-        fitted = fit_draws(samples, 16 if samples.points.shape[1] == 1 else 96)
-        return replace(fitted, names=names)
+    @property
+    def outputs(self) -> Matrix:
+        return self.forecast.outputs
 
-    def probability(self, region: Region, level: float) -> tuple[float, float, float]:
-        """Return the mass in a region, and the limits that follow if every doubtful point errs the same way."""
-        z = float(special.ndtri((1 + level) / 2))
-        held = self.weights * region.contains(self.outputs)
-        value = float(held.sum() / self.weights.sum())
-        parts = held.reshape(_BLOCKS, -1).sum(axis=1) / self.weights.reshape(_BLOCKS, -1).sum(axis=1)
-        noise = special.stdtrit(_BLOCKS - 1, (1 + level) / 2) * parts.std(ddof=1) / np.sqrt(_BLOCKS)
-        rows = slice(_DOUBTED)
-        margin, error = self.surrogate.doubt(self.points[rows], self.outputs[rows], region)
-        doubtful = self.weights[rows] / self.weights[rows].sum() * (np.abs(margin) < z * error)
-        low, high = value - doubtful[margin >= 0].sum() - noise, value + doubtful[margin < 0].sum() + noise
-        return value, max(float(low), 0.0), min(float(high) + 1e-3 * z * z / len(held), 1.0)
+    def probability(self, region: Region) -> float:
+        return self.mass(region.contains(self.outputs))
+
+    def mass(self, chosen: Mask) -> float:
+        return 1.0 if chosen.all() else min(float(self.weights @ chosen), 1.0)
+
+    def ppf(self, q: float) -> float:
+        return float(np.quantile(self.outputs[:, 0], q, weights=self.weights, method="inverted_cdf"))
+
+    def noise(self, chosen: Mask, margin: Vector, tail: float) -> float:
+        """Return how far the mass of the chosen draws may be from that of all such inputs, but for a chance `tail`."""
+        if self.weights @ chosen > 0.5:
+            chosen, margin = ~chosen, -margin
+        parts = (self.weights * chosen).reshape(_BLOCKS, -1).sum(axis=1) / self.weights.reshape(
+            _BLOCKS, -1
+        ).sum(axis=1)
+        spread = -special.stdtrit(_BLOCKS - 1, tail) * parts.std(ddof=1) / np.sqrt(_BLOCKS)
+        # The parts show little of the noise if a rare region holds only a few draws, or none.
+        return float(spread - np.log(tail) * unseen_weight(self.weights, chosen, margin))

@@ -5,7 +5,8 @@ from scipy.spatial import KDTree
 
 from snpcvx._arrays import Indices
 from snpcvx.density import Region
-from snpcvx.surrogates.choice import InputPoints, Surrogate
+from snpcvx.surrogates.points import InputPoints
+from snpcvx.surrogates.surrogate import Forecast, Surrogate
 
 _SHORTLIST, _SHORTEST_LIST = 40, 2000
 """The candidates kept for each run to place, and the fewest kept. More spread a batch better, and take longer."""
@@ -18,11 +19,12 @@ _LEAST_ERROR = 1e-3
 
 
 def next_batch(
-    surrogate: Surrogate, pool: InputPoints, done: InputPoints, region: Region, size: int
+    surrogate: Surrogate, forecast: Forecast, pool: InputPoints, done: InputPoints, region: Region, size: int
 ) -> Indices:
     """Return the rows of `pool` to run next: likely inputs near the boundary, far from each other and from `done`."""
     assert pool.normals is not None
-    margin, error = surrogate.doubt(pool, surrogate(pool), region)
+    margin, moved = forecast.margins(region)
+    error = np.abs(moved - margin).max(axis=0)
     located = surrogate.locate(pool)
     distance = KDTree(surrogate.locate(done)).query(located)[0]
     # Where the surrogate is sure of itself everywhere, the nearest points to the boundary still get checked.
@@ -38,4 +40,4 @@ def next_batch(
         chosen.append(best := int(np.argmax(appeal + 2 * np.log(distance + 1e-300))))
         appeal[best] = -np.inf
         distance = np.minimum(distance, np.linalg.norm(located - located[best], axis=1))
-    return rows[chosen]
+    return rows[np.array(chosen, dtype=np.intp)]

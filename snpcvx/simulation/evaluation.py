@@ -155,6 +155,9 @@ class Evaluator:
         self._rows += len(inputs)
         return outputs
 
+    def holds(self, points: Matrix) -> bool:
+        return False
+
     @property
     def _has_returned(self) -> bool:
         return bool(self._width or self._nan_width)

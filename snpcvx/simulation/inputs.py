@@ -79,6 +79,18 @@ class _Univariate:
                         x[todo] = np.asarray(inverse(tail[rows]))[todo[rows]]
         return x
 
+    def _searched_levels(self, u: Vector) -> Vector:
+        """Return a discrete law's quantiles. They never fall, so between two equal ones no search is needed."""
+        order, x = np.argsort(u), np.full(len(u), np.nan)
+        known = np.unique([0, len(u) - 1])
+        todo = known
+        while todo.size:
+            x[todo] = self._quantiles(u[order[todo], None])[:, 0]
+            known = np.union1d(known, todo)
+            apart = (x[known[:-1]] != x[known[1:]]) & (np.diff(known) > 1)
+            todo = (known[:-1] + known[1:])[apart] // 2
+        return x[known[np.searchsorted(known, np.argsort(order), side="right") - 1]]
+
     @cached_property
     def _table(self) -> Callable[[Vector], Matrix]:
         from scipy.interpolate import PchipInterpolator
@@ -87,6 +99,8 @@ class _Univariate:
         return PchipInterpolator(nodes, self._quantiles(nodes[:, None]))
 
     def from_normal(self, u: Matrix) -> Matrix:
+        if self.discrete and u.shape[1] == 1 and len(u):
+            return self._searched_levels(u[:, 0])[:, None]
         if not self.slow:
             return self._quantiles(u)
         x, far = self._table(u[:, 0]), np.abs(u[:, 0]) > _TABULATED
@@ -137,6 +151,16 @@ class InputLaw:
     def discrete(self) -> tuple[bool, ...]:
         """For each input column, whether its distribution is discrete."""
         return tuple(part.discrete for part in self.parts for _ in range(part.shape[0]))
+
+    @property
+    def names(self) -> list[str | None]:
+        """For each input column, the name that its distribution gives it, if any."""
+        named = (part.density.names if isinstance(part, _Fitted) else None for part in self.parts)
+        return [
+            name
+            for part, names in zip(self.parts, named, strict=True)
+            for name in names or [None] * part.shape[0]
+        ]
 
     @property
     def slow(self) -> bool:
@@ -207,7 +231,9 @@ def _univariate(law: Any, place: str) -> _Part:
         else any(kind.__name__ == "DiscreteDistribution" for kind in type(law).__mro__)
     )
     # Without a formula SciPy finds each quantile by a search of its own, which takes milliseconds.
-    slow = median.size == 1 and getattr(type(family), "_ppf", None) is stats.rv_continuous._ppf  # noqa: SLF001
+    searched = getattr(type(family), "_ppf", None) is stats.rv_continuous._ppf  # noqa: SLF001
+    # Interpolating between the values of a discrete law would invent new ones.
+    slow = searched and median.size == 1 and not discrete
     log_density = law.logpmf if discrete else law.logpdf
     return _Univariate(lower, upper, log_density, (median.size, median.size), discrete, slow)
 

@@ -3,30 +3,36 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
 
-from snpcvx._arrays import Mask, Matrix, Vector, as_floats, as_fraction, as_shares, frozen
+from snpcvx._arrays import Mask, Matrix, Vector, as_floats, as_shares, frozen
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx._files import PathLike
-from snpcvx.density import Density, Region
-from snpcvx.density.regions import check_region
-from snpcvx.density.samples import Names, as_names, effective_size
-from snpcvx.estimation import Probability, estimate
-from snpcvx.estimation.intervals import counted_interval
+from snpcvx._limits import MAX_DIM
+from snpcvx.density import Density
+from snpcvx.density.samples import Names, Samples, as_names, as_samples, effective_size
+from snpcvx.estimation.answers import Answers
+from snpcvx.estimation.chains import is_sorted
+from snpcvx.estimation.checking import check_density, warn_of_misfits
+from snpcvx.estimation.choosing import choose_density
+from snpcvx.estimation.tally import Tally
 from snpcvx.simulation.evaluation import NOT_FINITE, Failure
 from snpcvx.simulation.runfile import RunFile
 
 if TYPE_CHECKING:
     import pandas as pd
 
+Origin = Literal["drawn", "unknown", "designed"]
+"""Whether we drew the inputs, a user gave them, or a user gave them and they do not follow their distribution."""
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Runs:
-    """The runs of a model, one row each.
+class Runs(Answers):
+    """The runs of a model, one row each. `probability` and `quantile` count them.
 
     Attributes
     ----------
@@ -38,7 +44,7 @@ class Runs:
     failures : tuple
         The `row`, `input` and `reason` of each failed run.
     names : tuple of str or None
-        The names of the outputs, if the model returned a DataFrame.
+        The names of the outputs, if the model gave any.
     """
 
     inputs: Matrix
@@ -46,6 +52,7 @@ class Runs:
     weights: Vector
     failures: tuple[Failure, ...] = ()
     names: Names = None
+    _origin: Origin = field(default="unknown", kw_only=True)
 
     def __post_init__(self) -> None:
         weights = as_shares(self.weights, None)
@@ -75,6 +82,7 @@ class Runs:
                 Failure(k, tuple(r.input), r.reason) for k, r in enumerate(records) if r.reason is not None
             ),
             file.names,
+            _origin="drawn",
         )
 
     def __len__(self) -> int:
@@ -85,20 +93,22 @@ class Runs:
         """One bool a run: whether it raised an error or returned NaN or infinity."""
         return frozen(~np.all(np.isfinite(self.outputs), axis=1))
 
-    @property
-    def _weighted(self) -> bool:
-        return bool(np.ptp(self.weights))
+    @cached_property
+    def kinds(self) -> np.ndarray:
+        """One word a run, for how its inputs were chosen.
 
-    def _good_weights(self) -> Vector:
-        weights = np.where(self.failed, 0.0, self.weights)
-        if not weights.any():
-            raise InputError("No run of any weight succeeded. See `failures` for the reasons.")
-        return weights / weights.sum()
+        ``"random"`` runs follow the inputs' distribution, and ``"weighted"`` ones do so through their weights.
+        ``"placed"`` ones were put somewhere on purpose: they teach a surrogate, but counting them says nothing.
+        """
+        drawn = (self.weights > 0) & (self._origin != "designed")
+        return frozen(
+            np.where(drawn, "weighted" if drawn.any() and np.ptp(self.weights[drawn]) else "random", "placed")
+        )
 
     @cached_property
     def density(self) -> Density:
-        """The density of the outputs of the runs that succeeded, fitted by `estimate` on first use."""
-        weights = self._good_weights()[~self.failed]
+        """The density of the outputs of the runs that succeeded, fitted as by `estimate` on first use."""
+        density = self._joint_density()
         if self.failed.any():
             warnings.warn(
                 f"The density leaves out {self.failed.sum():,} failed runs, which stand for "
@@ -106,33 +116,33 @@ class Runs:
                 SnpWarning,
                 stacklevel=3,
             )
-        fitted = estimate(self.outputs[~self.failed], weights if self._weighted else None)
-        return replace(fitted.density, names=self.names)
+        warn_of_misfits(check_density(density, self._tally), stacklevel=3)
+        return density
 
-    def probability(self, region: Region, level: float = 0.95) -> Probability:
-        """Count the runs whose outputs lie in a region.
+    @cached_property
+    def _tally(self) -> Tally:
+        independent = self._origin != "unknown" or is_sorted(self.inputs)
+        return Tally.of_runs(self.outputs, self.weights, independent=independent)
 
-        The value is their share of the runs that succeeded. Failed runs count as outside for the lower limit
-        and as inside for the upper. The interval treats the runs as independent, which is cautious for the
-        Sobol and Latin hypercube samplers.
-        """
-        level = as_fraction(level, "The level")
-        weights = self._good_weights()
-        if isinstance(region, Region) and region.dim != self.outputs.shape[1]:
-            raise InputError(
-                f"The region is {region.dim}-D, but the runs have {self.outputs.shape[1]} outputs. "
-                "Give a region over all of them, with infinite limits for those that do not matter."
-            )
-        check_region(region, self.outputs.shape[1], self.names)
-        inside = region.contains(self.outputs) & ~self.failed
-        repeats = None if self._weighted else np.ones(len(self))
-        low = counted_interval(inside, self.weights, repeats, level)[0]
-        high = counted_interval(inside | self.failed, self.weights, repeats, level)[1]
-        value = min(float(weights @ inside), 1.0)
-        return Probability(value, min(low, value), max(high, value), level)
+    @property
+    def _names(self) -> Names:
+        return self.names
+
+    def _restricted(self, columns: list[int], names: Names) -> Runs:
+        outputs = np.where(self.failed[:, None], np.nan, self.outputs[:, columns])
+        return replace(self, outputs=outputs, names=names)
+
+    def _joint_density(self) -> Density:
+        return self._fitted
+
+    @cached_property
+    def _fitted(self) -> Density:
+        rows = self._tally.succeeded
+        samples = output_samples(rows.outputs, rows.weights if np.ptp(rows.weights) else None, self.names)
+        return choose_density(samples, np.random.default_rng(0)).density
 
     def to_frame(self) -> pd.DataFrame:
-        """Return a table with columns ``x0, ...`` (inputs), ``y0, ...`` (outputs), `weight` and `failure`.
+        """Return a table with columns ``x0, ...`` (inputs), ``y0, ...`` (outputs), `weight`, `failure` and `kind`.
 
         The outputs keep their own `names`, unless one of those is taken by another column.
         """
@@ -141,16 +151,44 @@ class Runs:
         reasons = dict.fromkeys(np.flatnonzero(self.failed).tolist(), NOT_FINITE)
         reasons.update((failure.row, failure.reason) for failure in self.failures)
         inputs = {f"x{k}": column for k, column in enumerate(self.inputs.T)}
-        rest = {"weight": self.weights, "failure": [reasons.get(row, "") for row in range(len(self))]}
+        rest = {
+            "weight": self.weights,
+            "failure": [reasons.get(row, "") for row in range(len(self))],
+            "kind": self.kinds,
+        }
         names = self.names
-        if names is None or not {*inputs, *rest}.isdisjoint(names):
+        if names is None or not {*inputs, "weight", "failure"}.isdisjoint(names):
             names = tuple(f"y{k}" for k in range(self.outputs.shape[1]))
+        if "kind" in names:
+            rest["run_kind"] = rest.pop("kind")
         return pd.DataFrame(inputs | dict(zip(names, self.outputs.T, strict=True)) | rest)
 
     def __repr__(self) -> str:
         notes = [f"n={len(self):,}", f"inputs={self.inputs.shape[1]}", f"outputs={self.outputs.shape[1]}"]
-        if self._weighted:
+        if placed := np.count_nonzero(self.kinds == "placed"):
+            notes.append(f"{placed:,} placed")
+        if "weighted" in self.kinds:
             notes.append(f"effective size {effective_size(self.weights):,.0f}")
         if self.failed.any():
             notes.append(f"{self.failed.sum():,} failed")
         return f"Runs({', '.join(notes)})"
+
+
+def output_samples(outputs: Matrix, weights: Vector | None, names: Names) -> Samples:
+    """Return outputs as samples to fit a density to."""
+    if outputs.shape[1] > MAX_DIM:
+        raise InputError(
+            f"{outputs.shape[1]:,} outputs exceed a density's limit of {MAX_DIM} dimensions. Take the density of a "
+            "marginal; probability and quantile need none."
+        )
+    return replace(as_samples(outputs, weights), names=names)
+
+
+def tally_of(runs: Runs) -> Tally:
+    """Return the runs that stand for some probability, for the package's own use."""
+    return runs._tally  # noqa: SLF001
+
+
+def density_of(runs: Runs) -> Density:
+    """Return `Runs.density` without its warnings."""
+    return runs._fitted  # noqa: SLF001

@@ -109,6 +109,6 @@ def simulate(
         evaluator = Evaluator(model, vectorized=vectorized, executor=workers, **options)
         points, ratios = draw(law, n, sampler, resumable_generator(rng, store, law.dim), proposal)
         outputs = evaluator(points, ratios)
-    runs = Runs(points, outputs, ratios, evaluator.failures, evaluator.names)
+    runs = Runs(points, outputs, ratios, evaluator.failures, evaluator.names, _origin="drawn")
     warn_of_failures(runs)
     return runs

@@ -1,15 +1,10 @@
-"""Choosing a surrogate by cross-validation, and sizing its error away from the runs."""
+"""Choosing a surrogate by cross-validation."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from snpcvx._arrays import Matrix, Vector
-from snpcvx.density import Region
-from snpcvx.density.regions import signed_distance
+from snpcvx._arrays import Mask, Matrix, Vector
 from snpcvx.surrogates.families import (
     Expansion,
     Tuning,
@@ -18,168 +13,148 @@ from snpcvx.surrogates.families import (
     tune_processes,
     untuned_processes,
 )
+from snpcvx.surrogates.points import InputPoints, View, views_of
+from snpcvx.surrogates.shapes import Shape
+from snpcvx.surrogates.surrogate import Surrogate, mean_and_deviation
 
-TRUSTED_ERROR = 0.15
-"""A surrogate earns trust if its mean cross-validated error is below this share of every output's spread."""
-
+_FEWEST_RUNS = 8
+"""Among fewer, one of the many fits would pass cross-validation by chance."""
 _MOST_RUNS = 2_000
-_NEIGHBOURS = 3
+"""A kernel fit's time grows with the cube of this."""
+_MOST_QUICK_RUNS = 400
+"""Above this, a quick choice is among polynomials alone."""
+_ROUNDING = 1e-9
+"""Fits whose errors are below this share of the spread are equally exact."""
+_WILD, _MOST_WILD = 10.0, 0.1
+"""A run is wild if it misses by so many times the median, and is among this share of the runs that miss most."""
+_WORTH_CONTAINING = 0.7
+"""Wild runs are set aside if the others' error then falls to this share. Choosing again alone gains a little."""
+_THINNEST = 1e-2
+"""A thin direction of the outputs is magnified at most as if it had this share of the greatest variance."""
 
 
 @dataclass(frozen=True, eq=False)
-class InputPoints:
-    """Inputs of a model, with the standard normals that they came from, if those are known."""
+class _Examples:
+    """Successful runs with distinct inputs. `importance` weighs them in the choice, and `weights` in the error."""
 
-    inputs: Matrix
-    normals: Matrix | None = None
-
-    def __getitem__(self, rows: slice | np.ndarray) -> "InputPoints":
-        return InputPoints(self.inputs[rows], None if self.normals is None else self.normals[rows])
-
-
-@dataclass(frozen=True, eq=False)
-class _Standardised:
-    """The inputs that vary, in deviations from their mean; or, with no columns given, the standard normals."""
-
-    columns: np.ndarray | None = None
-    mean: Vector | float = 0.0
-    spread: Vector | float = 1.0
-
-    def __call__(self, points: InputPoints) -> Matrix:
-        if self.columns is None:
-            assert points.normals is not None
-            return points.normals
-        return (points.inputs[:, self.columns] - self.mean) / self.spread
-
-
-def _views(points: InputPoints) -> list[_Standardised]:
-    """A model may be smoother in its own inputs than in the normals, as it is for uniform ones."""
-    varying = np.flatnonzero(np.ptp(points.inputs, axis=0))
-    own = _Standardised(
-        varying, points.inputs[:, varying].mean(axis=0), points.inputs[:, varying].std(axis=0)
-    )
-    if points.normals is None:
-        return [own]
-    affine = np.column_stack([np.ones(len(points.normals)), points.normals])
-    misfit = own(points) - affine @ np.linalg.lstsq(affine, own(points))[0]
-    return [_Standardised(), own] if varying.size and np.abs(misfit).max() > 1e-4 else [_Standardised()]
-
-
-@dataclass(frozen=True, eq=False)
-class Surrogate:
-    """A cheap stand-in for a model.
-
-    `error` is the mean size of its leave-one-out residuals over the output's mean deviation, in the worst output.
-    """
-
-    expansion: Expansion
-    view: Callable[[InputPoints], Matrix]
-    features: Matrix
+    points: InputPoints
     outputs: Matrix
     weights: Vector
-    offset: Vector
-    spread: Vector
-    error: float
-    scores: dict[str, float]
-    tunings: list[Tuning]
+    importance: Vector
+    gridded: Mask | None
 
-    def __call__(self, points: InputPoints) -> Matrix:
-        return self.offset + self.spread * self.expansion(self.view(points))
-
-    def locate(self, points: InputPoints) -> Matrix:
-        """Return coordinates in which distance measures how much the surrogate must guess."""
-        return self.view(points) @ self._metric
-
-    @cached_property
-    def _metric(self) -> Matrix:
-        # A direction that seems not to matter still gets some length, since that too was only estimated.
-        left, lengths, _ = np.linalg.svd(self.expansion.metric)
-        return left * np.maximum(lengths / lengths[0], 0.1)
-
-    @cached_property
-    def _tree(self) -> tuple[KDTree, Vector]:
-        tree = KDTree(self.features @ self._metric)
-        return tree, np.maximum(tree.query(tree.data, 2)[0][:, 1], 1e-12)
-
-    def _nearby_errors(self, points: InputPoints) -> tuple[np.ndarray, np.ndarray]:
-        """Return the runs nearest to the points, and the ``(3, n, outputs)`` errors that theirs suggest there.
-
-        A run's residual arose at the distance of its own neighbour. It grows beyond that distance and, if the
-        surrogate passes through the runs, shrinks within it.
-        """
-        tree, spacing = self._tree
-        distances, nearest = tree.query(self.locate(points), _NEIGHBOURS)
-        ratio = distances[:, :1] / np.maximum(spacing[nearest], spacing[nearest].mean(axis=1, keepdims=True))
-        factor = np.clip(ratio, np.sqrt(self.expansion.smoothing), 10.0)
-        return nearest, (factor[..., None] * self.expansion.residuals[nearest] * self.spread).transpose(
-            1, 0, 2
+    def __getitem__(self, rows: np.ndarray) -> "_Examples":
+        return _Examples(
+            self.points[rows], self.outputs[rows], self.weights[rows], self.importance[rows], self.gridded
         )
 
-    @property
-    def deflation(self) -> float:
-        """A typical error over a leave-one-out residual: a new point has a run at about half the distance."""
-        return float(np.sqrt(0.25 + 0.75 * self.expansion.smoothing))
-
-    def scatter(self, points: InputPoints, picks: np.ndarray) -> Matrix:
-        """Return for each point the residual of a run near it; `picks` holds random whole numbers."""
-        neighbours = min(16, len(self.features))
-        nearest = self._tree[0].query(self.locate(points), neighbours)[1]
-        residuals = self.expansion.residuals[nearest[np.arange(len(picks)), picks % neighbours]]
-        return residuals * (self.spread * self.deflation)
-
-    def saturate(self, points: InputPoints, predicted: Matrix) -> Matrix:
-        """Hold predictions to the limits at which the model's outputs pile up; a smooth fit ripples about them."""
-        limits = [
-            (j, sign, limit) for j, column in enumerate(self.outputs.T) for sign, limit in piles(column)
-        ]
-        if not limits:
-            return predicted
-        nearest, nearby = self._nearby_errors(points)
-        errors, result = np.abs(nearby).max(axis=0), predicted.copy()
-        for j, sign, limit in limits:
-            beside = self.outputs[nearest, j] == limit
-            within = sign * (limit - predicted[:, j]) <= 2 * errors[:, j] * beside.any(axis=1)
-            result[
-                within | (beside.all(axis=1) & (np.abs(limit - predicted[:, j]) < 0.02 * self.spread[j])), j
-            ] = limit
-        return result
-
-    def doubt(self, points: InputPoints, outputs: Matrix, region: Region) -> tuple[Vector, Vector]:
-        """Return the signed distance of predicted outputs from a region's boundary, and its possible error."""
-        margin = np.clip(signed_distance(region, outputs), -1e300, 1e300)
-        moved = [
-            np.clip(signed_distance(region, outputs + sign * error), -1e300, 1e300) - margin
-            for error in self._nearby_errors(points)[1]
-            for sign in (1, -1)
-        ]
-        return margin, np.abs(moved).max(axis=0)
+    def levels(self) -> list[np.ndarray]:
+        columns = () if self.gridded is None else self.points.inputs.T[self.gridded]
+        groups = (np.unique(column, return_inverse=True, return_counts=True)[1:] for column in columns)
+        return [np.flatnonzero(group == k) for group, counts in groups for k in np.flatnonzero(counts > 1)]
 
 
-def piles(column: Vector) -> list[tuple[int, float]]:
-    """Return the extremes, -1 for the lower and 1 for the upper, that three or more runs reach exactly."""
-    return [
-        (sign, end) for sign, end in ((-1, column.min()), (1, column.max())) if np.sum(column == end) >= 3
-    ]
-
-
-def _error(residuals: Matrix, weights: Vector) -> float:
-    """Return the mean size of the residuals in the worst output.
-
-    A large budget meets the rare run that leaves the cloud, which alone can exceed the allowance. If the fit is
-    good without the worst 2 % of the runs, it is judged without them; the intervals still see their residuals.
-    """
-    sizes = weights[:, None] * np.abs(residuals)
-    whole = float(sizes.sum(axis=0).max())
-    if whole <= TRUSTED_ERROR or len(sizes) < 200:
-        return whole
-    trimmed = float(np.sort(sizes, axis=0)[: -(len(sizes) // 50)].sum(axis=0).max())
-    return trimmed if trimmed < TRUSTED_ERROR / 3 else whole
+def _examples(
+    points: InputPoints, outputs: Matrix, weights: Vector, placed_share: float, gridded: Mask | None
+) -> _Examples | None:
+    good = np.flatnonzero(np.isfinite(outputs).all(axis=1))
+    # Interpolation is singular at a repeated input, and leaving one copy out would test nothing.
+    _, first, group = np.unique(points.inputs[good], axis=0, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    rows = good[first[order]]
+    weights = np.asarray(np.bincount(group.ravel(), weights[good])[order], dtype=float)
+    if len(rows) > _MOST_RUNS:
+        # The runs placed on purpose are the most valuable; the first of the others are the most evenly spread.
+        placed = np.flatnonzero(weights == 0)[-_MOST_RUNS // 2 :]
+        kept = np.union1d(placed, np.flatnonzero(weights)[: _MOST_RUNS - len(placed)])
+        rows, weights = rows[kept], weights[kept]
+    if np.count_nonzero(weights) < _FEWEST_RUNS:
+        return None
+    weights = weights / weights.sum()
+    importance = weights + placed_share * (weights == 0) / max(np.count_nonzero(weights == 0), 1)
+    return _Examples(points[rows], outputs[rows], weights, importance, gridded)
 
 
 def _emphasis(outputs: Matrix, weights: Vector) -> Matrix:
     """Return the map under which errors are compared: it magnifies the cloud's thin directions, within reason."""
     variances, axes = np.linalg.eigh(outputs.T * weights @ outputs)
-    return axes / np.sqrt(np.maximum(variances, 1e-2 * max(variances[-1], 1e-300)))
+    return axes / np.sqrt(np.maximum(variances, _THINNEST * max(variances[-1], 1e-300)))
+
+
+def _best(
+    examples: _Examples, shape: Shape, tunings: list[Tuning], *, quick: bool, aside: Mask | None = None
+) -> Surrogate | None:
+    """Return the best fit of one shape. Runs that it clips, and those set `aside`, test the fit but do not bend it."""
+    counted = np.ones(len(examples.outputs), dtype=bool) if aside is None else ~aside
+    used = counted & ~(shape.saturated & shape.clipped)
+    if used.sum() < _FEWEST_RUNS:
+        return None
+    smooth, fitted = shape.to_smooth(examples.outputs), examples[used]
+    offset, spread = mean_and_deviation(smooth, examples.weights)
+    scaled, levels, views = (smooth[used] - offset) / spread, fitted.levels(), views_of(fitted.points)
+    if len(tunings) != len(views):
+        features = [view(fitted.points) for view in views]
+        tunings = [
+            untuned_processes(each.shape[1]) if quick else tune_processes(each, scaled) for each in features
+        ]
+
+    def surrogate(expansion: Expansion, view: View) -> Surrogate:
+        residuals, slack = np.empty(smooth.shape), np.ones(len(smooth))
+        residuals[used], slack[used] = expansion.residuals * spread, expansion.slack
+        predicted = shape.realistic(offset + spread * expansion(view(examples.points[~used])))
+        residuals[~used] = smooth[~used] - shape.to_smooth(predicted)
+        return Surrogate(
+            expansion,
+            view,
+            shape,
+            view(examples.points),
+            examples.weights,
+            offset,
+            spread,
+            residuals,
+            slack,
+            tunings,
+        )
+
+    fits = [
+        surrogate(expansion, view)
+        for view, tuning in zip(views, tunings, strict=True)
+        for expansion in (
+            *polynomials(view(fitted.points), scaled, levels),
+            *(
+                ()
+                if quick and len(scaled) > _MOST_QUICK_RUNS
+                else kernel_fits(view(fitted.points), scaled, tuning, levels)
+            ),
+        )
+    ]
+    emphasis = _emphasis((smooth - offset) / spread, examples.weights) / spread[:, None]
+    # Among fits that are exact to rounding, the first is the simplest and extrapolates best.
+    importance = examples.importance * counted
+    fits.sort(key=lambda fit: max(importance @ np.linalg.norm(fit.residuals @ emphasis, axis=1), _ROUNDING))
+    scores = {fit.name: 0.0 for fit in fits} | {fit.name: fit.error for fit in reversed(fits)}
+    return replace(fits[0], scores=scores) if fits else None
+
+
+def _typical_miss(surrogate: Surrogate, importance: Vector) -> float:
+    """Return the mean logarithm of the misses, which favours neither the large outputs nor the small."""
+    return float((importance @ np.log(np.maximum(surrogate.misses, _ROUNDING))).mean())
+
+
+def _contained(whole: Surrogate, examples: _Examples) -> Surrogate:
+    """Keep a few wild runs from rippling through the fit: use them near themselves, and a fit without them elsewhere."""
+    misses = whole.misses.max(axis=1)
+    aside = misses > max(_WILD * np.median(misses), np.quantile(misses, 1 - _MOST_WILD), _ROUNDING)
+    if not aside.any() or (core := _best(examples, whole.shape, [], quick=False, aside=aside)) is None:
+        return whole
+    others = examples.importance * ~aside
+    if (others @ core.misses).max() > _WORTH_CONTAINING * (others @ whole.misses).max():
+        return whole
+    residuals = np.where(aside[:, None], whole.residuals, core.residuals)
+    both = replace(
+        core, residuals=residuals, slack=np.where(aside, whole.slack, core.slack), whole=whole, aside=aside
+    )
+    return replace(both, scores=whole.scores | {both.name: both.error})
 
 
 def choose_surrogate(
@@ -189,58 +164,41 @@ def choose_surrogate(
     earlier: Surrogate | None = None,
     *,
     quick: bool = False,
+    shaped: bool = False,
+    placed_share: float = 1.0,
+    gridded: Mask | None = None,
 ) -> Surrogate | None:
     """Return the surrogate with the least leave-one-out error, or None if the runs are too few for any.
 
-    Runs of weight 0 were placed on purpose. They count for half in the choice, and not at all in `error`. The
-    kernels' settings are taken from an `earlier` surrogate, if one is given. `quick` does not tune them,
-    and with many runs leaves them out.
+    Parameters
+    ----------
+    weights
+        Runs of weight 0 were placed on purpose, and do not count in the surrogate's `error`.
+    earlier
+        A surrogate of fewer of the same runs. Its scale and its kernels' settings are kept.
+    quick
+        Whether to leave the kernels untuned, and with many runs to leave them out.
+    shaped
+        Whether also to try the logarithm of the outputs, a fit that runs on past their limits, and one that
+        sets wild runs aside.
+    placed_share
+        What the placed runs count for in the choice, together, as a share of what the others do.
+    gridded
+        The input columns that are continuous, but may have been run at a few levels only.
     """
-    good = np.flatnonzero(np.isfinite(outputs).all(axis=1))
-    # Interpolation is singular at a repeated input, and leaving one copy out would test nothing.
-    _, first, group = np.unique(points.inputs[good], axis=0, return_index=True, return_inverse=True)
-    order = np.argsort(first)
-    points, outputs = points[good[first[order]]], outputs[good[first[order]]]
-    weights = np.asarray(np.bincount(group.ravel(), weights[good])[order], dtype=float)
-    if len(outputs) > _MOST_RUNS:
-        # The runs placed on purpose are the most valuable; the first of the others are the most evenly spread.
-        placed = np.flatnonzero(weights == 0)[-_MOST_RUNS // 2 :]
-        rows = np.union1d(placed, np.flatnonzero(weights)[: _MOST_RUNS - len(placed)])
-        points, outputs, weights = points[rows], outputs[rows], weights[rows]
-    if np.count_nonzero(weights) < 8:
+    if (examples := _examples(points, outputs, weights, placed_share, gridded)) is None:
         return None
-    weights = weights / weights.sum()
-    offset = weights @ outputs
-    spread = weights @ np.abs(outputs - offset)
-    spread = np.where(spread > 1e-14 * np.abs(offset), spread, 1.0)
-    scaled = (outputs - offset) / spread
-    emphasis = _emphasis(scaled, weights)
-    importance = weights + (weights == 0) / max(np.count_nonzero(weights == 0), 1)
-
-    views = _views(points)
-    tunings = earlier.tunings if earlier and len(earlier.tunings) == len(views) else []
-    tunings = tunings or [
-        untuned_processes(view(points).shape[1]) if quick else tune_processes(view(points), scaled)
-        for view in views
-    ]
-    fits = [
-        (expansion, view)
-        for view, tuning in zip(views, tunings, strict=True)
-        for expansion in (
-            *polynomials(view(points), scaled),
-            *(() if quick and len(scaled) > 400 else kernel_fits(view(points), scaled, tuning)),
-        )
-    ]
-    if not fits:
+    shape = Shape.plain(examples.outputs)
+    logarithmic = shape.logarithmic() if shaped else None
+    if earlier is not None:
+        shape, logarithmic = (logarithmic if earlier.shape.signs.any() else None) or shape, None
+    if (best := _best(examples, shape, earlier.tunings if earlier else [], quick=quick)) is None:
         return None
-    losses = [importance @ np.linalg.norm(expansion.residuals @ emphasis, axis=1) for expansion, _ in fits]
-    errors = [_error(expansion.residuals, weights) for expansion, _ in fits]
-    # Among fits that are exact to rounding, the first is the simplest and extrapolates best.
-    ranking = np.argsort(np.maximum(losses, 1e-9), kind="stable")
-    scores: dict[str, float] = {}
-    for index in ranking:
-        scores.setdefault(fits[index][0].name, errors[index])
-    expansion, view = fits[ranking[0]]
-    return Surrogate(
-        expansion, view, view(points), outputs, weights, offset, spread, errors[ranking[0]], scores, tunings
-    )
+    if logarithmic and best.error > _ROUNDING and (other := _best(examples, logarithmic, [], quick=quick)):
+        winner = min(best, other, key=lambda fit: _typical_miss(fit, examples.importance))
+        best = replace(winner, scores=winner.scores | best.scores | other.scores)
+    if shaped and shape.saturated.any():
+        other = _best(examples, replace(best.shape, clipped=True), [], quick=quick)
+        if other and (examples.importance @ other.misses).max() < (examples.importance @ best.misses).max():
+            best = replace(other, scores=best.scores | other.scores)
+    return _contained(best, examples) if shaped and not quick else best

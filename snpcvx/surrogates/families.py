@@ -1,21 +1,28 @@
 """Polynomial chaos, radial basis functions and Gaussian processes, each with its leave-one-out residuals.
 
-All three are linear in the outputs, so leaving out each run in turn costs no more than one fit.
+All three are linear in the outputs, so leaving out each run in turn costs no more than one fit. In a grid, a run
+has neighbours that share its value of an input, so the whole level is left out with it.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-from snpcvx._arrays import Matrix, Vector, row_blocks
+from snpcvx._arrays import Indices, Matrix, Vector, row_blocks
 from snpcvx.hermite.basis import basis
 from snpcvx.hermite.indices import count
 
 _MOST_TERMS = 500
 _TUNING_RUNS = 200
+_SINGULAR = 1e-9
+"""A term, or a run's influence on its own prediction, that is independent of the rest by less than this is not."""
+
+Levels = Sequence[Indices]
+"""Groups of runs that share the value of some input."""
 
 
 def _cubic(squares: Matrix) -> Matrix:
@@ -51,8 +58,8 @@ Kernel = Callable[[Matrix], Matrix]
 class Expansion:
     """A Hermite series of `degree` in the features, plus a kernel about each centre in ``features @ metric``.
 
-    `smoothing` is the share of a leave-one-out residual that remains when the run is kept: 0 for an interpolant,
-    and near 1 for a fit that averages over many runs.
+    `slack` is the share of each leave-one-out residual that remains when the run is kept: 0 where the fit passes
+    through the run, and near 1 where it averages over many.
     """
 
     name: str
@@ -60,10 +67,14 @@ class Expansion:
     degree: int
     trend: Matrix
     metric: Matrix
-    smoothing: float
+    slack: Vector
     kernel: Kernel | None = None
     centres: Matrix | None = None
     loads: Matrix | None = None
+
+    @property
+    def smoothing(self) -> float:
+        return float(self.slack.mean())
 
     def __call__(self, features: Matrix) -> Matrix:
         values = np.empty((len(features), self.trend.shape[1]))
@@ -77,24 +88,59 @@ class Expansion:
         return values
 
 
-def polynomials(features: Matrix, outputs: Matrix) -> Iterator[Expansion]:
+def _leave_out_levels(
+    residuals: Matrix, levels: Levels, precision: Callable[[Indices], Matrix], loads: Matrix, outputs: Matrix
+) -> None:
+    """Replace each residual by the one from leaving out its run's level, where that is larger."""
+    for rows in levels:
+        values, axes = np.linalg.eigh(precision(rows))
+        # If the other runs do not determine the fit here, it is no better than the outputs' mean.
+        missed = outputs[rows] - outputs.mean(axis=0)
+        if values[0] > np.finfo(float).eps * len(outputs) * max(values[-1], 1.0):
+            missed = axes / values @ (axes.T @ loads[rows])
+        residuals[rows] = np.where(np.abs(missed) > np.abs(residuals[rows]), missed, residuals[rows])
+
+
+def polynomials(features: Matrix, outputs: Matrix, levels: Levels = ()) -> Iterator[Expansion]:
     """Yield least-squares polynomial chaos of each affordable degree, from one factorisation."""
     n, dim = features.shape
     degrees = [k for k in range(1, 11) if count(dim, k) <= min(n / 1.5, _MOST_TERMS)]
     if not degrees:
         return
-    q, r = np.linalg.qr(basis(features.T, degrees[-1]).T)
+    terms = basis(features.T, degrees[-1]).T
+    q, r = np.linalg.qr(terms)
+    # An input with few values has no higher powers of its own, which must not hold back the other inputs'.
+    kept = np.flatnonzero(
+        np.abs(np.diag(r)) > _SINGULAR * np.maximum(np.linalg.norm(terms, axis=0), abs(r[0, 0]))
+    )
+    if len(kept) < len(r):
+        q, r = np.linalg.qr(terms[:, kept])
     for degree in degrees:
-        size = count(dim, degree)
-        if np.abs(np.diag(r)[:size]).min() < 1e-9 * abs(r[0, 0]):
+        size = np.searchsorted(kept, count(dim, degree))
+        if degree > 1 and size == np.searchsorted(kept, count(dim, degree - 1)):
             return
-        projected = q[:, :size].T @ outputs
-        freedom = np.maximum(1 - np.square(q[:, :size]).sum(axis=1), 1e-12)
-        residuals = (outputs - q[:, :size] @ projected) / freedom[:, None]
-        trend = linalg.solve_triangular(r[:size, :size], projected)
-        yield Expansion(
-            f"polynomial chaos of degree {degree}", residuals, degree, trend, np.eye(dim), 1 - size / n
+        span = q[:, :size]
+        projected = span.T @ outputs
+        misfit, freedom = outputs - span @ projected, 1 - np.square(span).sum(axis=1, keepdims=True)
+        # A run that alone fixes a term is matched exactly, which says nothing for the fit.
+        residuals = np.where(
+            freedom > _SINGULAR, misfit / np.maximum(freedom, _SINGULAR), outputs - outputs.mean(axis=0)
         )
+        _leave_out_levels(residuals, levels, partial(_unexplained, span), misfit, outputs)
+        trend = np.zeros((count(dim, degree), outputs.shape[1]))
+        trend[kept[:size]] = linalg.solve_triangular(r[:size, :size], projected)
+        yield Expansion(
+            f"polynomial chaos of degree {degree}",
+            residuals,
+            degree,
+            trend,
+            np.eye(dim),
+            freedom[:, 0].clip(0),
+        )
+
+
+def _unexplained(span: Matrix, rows: Indices) -> Matrix:
+    return np.eye(len(rows)) - span[rows] @ span[rows].T
 
 
 def _kernel_fit(
@@ -104,6 +150,7 @@ def _kernel_fit(
     kernel: Kernel,
     metric: Matrix,
     degree: int,
+    levels: Levels,
     nugget: float = 0.0,
 ) -> Iterator[Expansion]:
     """Yield the fit, unless its system is singular. The residuals are by Rippa's formula."""
@@ -120,14 +167,14 @@ def _kernel_fit(
     solution, _ = linalg.lapack.dgetrs(
         factors, pivots, np.vstack([outputs, np.zeros((len(terms), outputs.shape[1]))])
     )
-    diagonal = np.diag(linalg.lapack.dgetri(factors, pivots, lwork=64 * n)[0])[:n]
+    inverse = linalg.lapack.dgetri(factors, pivots, lwork=64 * n)[0]
+    diagonal = np.diag(inverse)[:n]
     if np.all(diagonal > 0):
         # Rippa's formula assumes that the system was solved exactly, so add whatever rounding has left.
         residuals = solution[:n] / diagonal[:, None] + (outputs - system[:n] @ solution)
-        smoothing = min(nugget * float(diagonal.mean()), 1.0)
-        yield Expansion(
-            name, residuals, degree, solution[n:], metric, smoothing, kernel, centres, solution[:n]
-        )
+        _leave_out_levels(residuals, levels, lambda rows: inverse[np.ix_(rows, rows)], solution[:n], outputs)
+        slack = np.minimum(nugget * diagonal, 1.0)
+        yield Expansion(name, residuals, degree, solution[n:], metric, slack, kernel, centres, solution[:n])
 
 
 def _tune(features: Matrix, outputs: Matrix, kernel: Kernel, slope: Kernel) -> tuple[Vector, float, float]:
@@ -185,13 +232,17 @@ def untuned_processes(dim: int) -> Tuning:
     ]
 
 
-def kernel_fits(features: Matrix, outputs: Matrix, tuning: Tuning) -> Iterator[Expansion]:
+def kernel_fits(
+    features: Matrix, outputs: Matrix, tuning: Tuning, levels: Levels = ()
+) -> Iterator[Expansion]:
     """Yield Gaussian processes, and radial basis fits in the plain metric and in the one that the first learnt."""
     for name, kernel, metric, nugget in tuning:
-        yield from _kernel_fit(f"a {name} Gaussian process", features, outputs, kernel, metric, 0, nugget)
+        yield from _kernel_fit(
+            f"a {name} Gaussian process", features, outputs, kernel, metric, 0, levels, nugget
+        )
     metrics = [np.eye(features.shape[1])]
     if np.linalg.cond(tuning[0][2]) > 1.01:
         metrics.insert(0, tuning[0][2] / np.linalg.norm(tuning[0][2], 2))
     for metric in metrics:
-        yield from _kernel_fit("a cubic radial basis", features, outputs, _cubic, metric, 1)
-        yield from _kernel_fit("a quintic radial basis", features, outputs, _quintic, metric, 2)
+        yield from _kernel_fit("a cubic radial basis", features, outputs, _cubic, metric, 1, levels)
+        yield from _kernel_fit("a quintic radial basis", features, outputs, _quintic, metric, 2, levels)

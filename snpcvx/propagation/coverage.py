@@ -1,0 +1,114 @@
+"""Whether a set of runs covers the inputs' distribution, and whether it is a sample of it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from snpcvx._arrays import Mask, Matrix, Vector
+from snpcvx.density.samples import effective_size
+
+_FALSE_ALARM = 1e-3
+"""The chance that a random sample of the distribution leaves a gap that is taken for a hole."""
+_MISMATCH = 1e-2
+"""A bound on the chance that such a sample is taken for one of another law. The real chance is far smaller."""
+_FEWEST_LEVELS = 4
+"""A continuous input needs this many values. With fewer, leaving one out cannot tell a trend from symmetry."""
+_MOST_COMPARED = 2_000
+"""Runs count as no more than this, so that a finite pool of draws can stand for the distribution."""
+
+
+def _widest_gap(runs: float, directions: int) -> float:
+    """Return the most probability that so many random runs leave between neighbours, along any of the directions."""
+    runs = min(runs, _MOST_COMPARED)
+    return float(-np.expm1(-np.log((runs + 1) * directions / _FALSE_ALARM) / runs))
+
+
+def _gap_masses(values: Vector, pool: Vector) -> Vector:
+    """Return the share of the pool below the first of some ascending values, between each two, and above the last."""
+    return np.bincount(
+        np.searchsorted(values, pool[~np.isin(pool, values)]), minlength=len(values) + 1
+    ) / len(pool)
+
+
+def is_categorical(column: Vector) -> bool:
+    """Say whether the runs keep returning to the same few values of a discrete input."""
+    return 2 * len(np.unique(column)) <= len(column)
+
+
+@dataclass(frozen=True, eq=False)
+class Hole:
+    """Gaps among the `values` that the runs have along a `direction` of the inputs; `empty` marks those that count."""
+
+    direction: Vector
+    values: Vector
+    empty: Mask
+    reason: str
+
+    def contains(self, inputs: Matrix) -> Mask:
+        used = self.direction != 0
+        along = inputs[:, used] @ self.direction[used]
+        return self.empty[np.searchsorted(self.values, along)] & ~np.isin(along, self.values)
+
+
+def find_holes(inputs: Matrix, weights: Vector, pool: Matrix, discrete: Mask) -> list[Hole]:
+    """Return the parts of the distribution that the runs leave out, given equally likely draws from it in `pool`.
+
+    A surrogate's leave-one-out errors say nothing there. Holes are sought along each input, and along the runs' own
+    principal axes, where inputs that were varied together show.
+    """
+    varying = np.flatnonzero(np.ptp(pool, axis=0) + discrete)
+    size, axes, holes = effective_size(weights / weights.sum()), np.eye(inputs.shape[1]), []
+
+    def add(direction: Vector, reason: str, *, all_gaps: bool = False) -> None:
+        values = np.unique(inputs @ direction)
+        masses = _gap_masses(values, pool @ direction)
+        # Between a grid's levels it is cross-validation that judges, since it leaves out a level at a time.
+        empty = masses > _widest_gap(min(size, len(values)), 2 * len(varying))
+        empty[[0, -1]] = masses[[0, -1]] > _widest_gap(size, 2 * len(varying))
+        if all_gaps or empty.any():
+            holes.append(Hole(direction, values, empty | all_gaps, reason))
+
+    for j in varying:
+        levels = len(np.unique(inputs[:, j]))
+        if discrete[j] and is_categorical(inputs[:, j]):
+            add(axes[j], f"some values of input {j} were never run", all_gaps=True)
+        elif not discrete[j] and levels < min(_FEWEST_LEVELS, len(inputs)):
+            add(axes[j], f"input {j} was run at only {levels} of its values", all_gaps=True)
+        else:
+            add(axes[j], f"part of the range of input {j} has no run")
+    if len(continuous := varying[~discrete[varying]]) > 1:
+        spread = pool[:, continuous].std(axis=0)
+        standard = (inputs[:, continuous] - inputs[:, continuous].mean(axis=0)) / spread
+        for axis in np.linalg.svd(standard, full_matrices=False)[2]:
+            add(axis / spread @ axes[continuous], "some inputs were varied only together")
+    return holes
+
+
+def is_sample(inputs: Matrix, weights: Vector, pool: Matrix) -> bool:
+    """Say whether weighted runs may have been drawn from the distribution that gave `pool`.
+
+    This is Neyman's smooth test on the ranks of each input and of each pair, and a search for a grid's wide gaps.
+    """
+    size = min(effective_size(weights), _MOST_COMPARED)
+    ordered = np.sort(pool, axis=0)
+    dim = len(ordered.T)
+
+    def features(rows: Matrix) -> Matrix:
+        ranks = [
+            np.searchsorted(known, column, "left") + np.searchsorted(known, column, "right")
+            for known, column in zip(ordered.T, rows.T, strict=True)
+        ]
+        centred, (i, j) = np.array(ranks) / len(pool) - 1, np.triu_indices(dim, 1)
+        return np.vstack([*(special.eval_legendre(k, centred) for k in range(1, 5)), centred[i] * centred[j]])
+
+    expected = features(pool)
+    excess = np.abs(features(inputs) @ weights - expected.mean(axis=1))
+    # Bernstein's inequality holds however skewed a feature is, as that of a rare level is.
+    exponents = (
+        size * excess**2 / (2 * expected.var(axis=1) + 2 * np.ptp(expected, axis=1) * excess / 3 + 1e-12)
+    )
+    gaps = [
+        _gap_masses(np.unique(column), known).max() for column, known in zip(inputs.T, pool.T, strict=True)
+    ]
+    return bool(exponents.max() < np.log(2 * len(excess) / _MISMATCH) and max(gaps) < _widest_gap(size, dim))

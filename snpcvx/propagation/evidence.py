@@ -1,0 +1,199 @@
+"""A surrogate as evidence: its cheap draws, and every way in which the runs leave room for it to be wrong."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+from scipy.spatial import KDTree
+
+from snpcvx._arrays import Mask, Matrix, Vector
+from snpcvx.density import Region
+from snpcvx.density.regions import Complement, signed_distance
+from snpcvx.estimation.intervals import Verdict
+from snpcvx.estimation.tally import Tally
+from snpcvx.propagation.cheap_draws import CheapDraws
+from snpcvx.propagation.coverage import Hole
+from snpcvx.simulation import Runs
+from snpcvx.surrogates.points import InputPoints
+
+_COUNTS_SHARE = 0.3
+"""The count's part of the chance of being wrong. It sets the limits only where the surrogate is poor."""
+_UNCANCELLED = 0.15
+"""An error is not quite the same at both sides of a narrow region, so this share of what would cancel is kept."""
+_REACH = 0.1
+"""A region in which no run ended borders on the runs if it should have held at least this many of them."""
+_JUMP = 1.0
+"""A run has jumped if it misses its prediction by so many mean deviations, and by half its depth in the region."""
+_NOTABLE_HOLE = 0.1
+"""Inputs that no run covers are warned of from this share of the probability asked about."""
+
+
+def _within(holes: list[Hole], draws: CheapDraws) -> Mask:
+    nowhere = np.zeros(len(draws.weights), dtype=bool)
+    return np.any([nowhere, *(hole.contains(draws.points.inputs) for hole in holes)], axis=0)
+
+
+def describe_holes(holes: list[Hole], draws: CheapDraws, harmless: float) -> tuple[str, ...]:
+    """Return a warning's text, if more than a `harmless` probability lies in the holes."""
+    if (lost := draws.mass(_within(holes, draws))) <= harmless:
+        return ()
+    reasons = dict.fromkeys(hole.reason for hole in holes if _within([hole], draws).any())
+    return (
+        f"The runs do not cover {100 * lost:.3g} % of the inputs' distribution: {'; '.join(reasons)}. The surrogate "
+        "can only guess there, and intervals allow for any outcome. Add runs that cover it.",
+    )
+
+
+@dataclass(frozen=True, eq=False)
+class SurrogateEvidence:
+    """The draws of a trusted surrogate, and the runs behind it.
+
+    `tally` is None if the runs are no sample of the inputs, so that counting them proves nothing.
+    """
+
+    draws: CheapDraws
+    runs: Runs
+    points: InputPoints
+    holes: list[Hole]
+    tally: Tally | None
+
+    def thresholds(self) -> Vector:
+        return np.union1d(self.draws.outputs, self.draws.surrogate.outputs)
+
+    def reaches(self, region: Region) -> bool:
+        return bool(region.contains(self.runs.outputs[~self.runs.failed]).any())
+
+    def weigh(self, region: Region, level: float, failed: str) -> Verdict:
+        """Return the surrogate's limits, cut down to those of counting.
+
+        The two divide the chance of being wrong between them, so the part that they share holds at `level`.
+        """
+        own_level, count_level = 1 - (1 - level) * np.array([1 - _COUNTS_SHARE, _COUNTS_SHARE])
+        own = self._with_failures(self._verdict(region, own_level), region, own_level, failed)
+        if self.tally is None:
+            return own
+        count = self.tally.weigh(region, count_level, failed)
+        low, high = max(own.low, count.low), min(own.high, count.high)
+        if low > high:
+            doubt = (
+                f"The surrogate gives a probability of {own.value:.3g}, but counting the runs gives {count.value:.3g}, "
+                "which chance seldom explains. The interval spans both. Check that the runs follow the distribution."
+            )
+            return Verdict(
+                own.value, min(own.low, count.low), max(own.high, count.high), (*own.doubts, doubt)
+            )
+        value = own.value if low <= own.value <= high else min(max(count.value, low), high)
+        return Verdict(value, low, high, own.doubts)
+
+    def _verdict(self, region: Region, level: float) -> Verdict:
+        draws, tail = self.draws, (1 - level) / 2
+        inside = region.contains(draws.outputs)
+        margin, moved = draws.forecast.margins(region, float(-special.ndtri(tail)))
+        value = draws.mass(inside)
+        low = value - self._excess(~region, ~inside, -margin, -moved, tail)
+        high = value + self._excess(region, inside, margin, moved, tail)
+        harmless = _NOTABLE_HOLE * min(value, 1 - value)
+        doubts = describe_holes(self.holes, draws, harmless) if draws.mass(self._uncovered) > harmless else ()
+        return Verdict(value, max(low, 0.0), min(high, 1.0), doubts)
+
+    def _excess(self, region: Region, inside: Mask, margin: Vector, moved: Matrix, tail: float) -> float:
+        """Return by how much a region's probability may exceed that of the draws `inside` it.
+
+        The draws around each run may all be wrong in the same way, and every run's in the worst way. Such a shift
+        carries some draws out of a narrow region as it carries others in, and most of that is allowed to cancel.
+        """
+        draws, error = self.draws, np.abs(moved - margin).max(axis=0)
+        rows = np.flatnonzero((np.abs(margin) <= error) & (error > 0) & ~self._uncovered)
+        closed = not isinstance(region, Complement)
+        changes = (np.greater_equal if closed else np.greater)(moved[:, rows], 0).astype(float) - inside[rows]
+        nearest, weights = draws.forecast.nearest[rows], draws.weights[rows]
+        by_run = [np.bincount(nearest, weights * change, len(draws.surrogate.weights)) for change in changes]
+        net, gross = np.max(by_run, axis=0).clip(0).sum(), weights @ ~inside[rows]
+        maybe = inside | self._uncovered
+        unknown = draws.mass(maybe & ~inside) + self._unseen(region, draws.mass(inside), tail)
+        maybe[rows] = True
+        return float(net + _UNCANCELLED * (gross - net) + unknown + draws.noise(maybe, margin + error, tail))
+
+    @cached_property
+    def _uncovered(self) -> Mask:
+        return _within(self.holes, self.draws)
+
+    def _unseen(self, region: Region, predicted: float, tail: float) -> float:
+        """Return the probability that the region may have in ways of which the surrogate knows nothing."""
+        surrogate = self.draws.surrogate
+        hit, drawn = region.contains(surrogate.outputs), np.count_nonzero(surrogate.weights)
+        if not hit.any():
+            # Nothing then speaks against another regime of the model, as likely as the runs could have missed.
+            return float(-np.expm1(np.log(tail) / drawn)) if predicted * drawn < _REACH else 0.0
+        # Runs that jumped into the region show such a regime, but their count alone says how large it is.
+        depth, predicted_depth = (signed_distance(region, y) for y in (surrogate.outputs, surrogate.held_out))
+        jumped = hit & (surrogate.misses.max(axis=1) > _JUMP) & (2 * predicted_depth < depth)
+        if not jumped.any():
+            return 0.0
+        masses = np.maximum(self._mass_nearest, surrogate.weights)[jumped]
+        return float(masses.mean() * (special.gammainccinv(len(masses) + 1, tail) - len(masses)))
+
+    @cached_property
+    def _mass_nearest(self) -> Vector:
+        draws = self.draws
+        return np.asarray(
+            np.bincount(draws.forecast.nearest, draws.weights, len(draws.surrogate.weights)), float
+        )
+
+    def _with_failures(self, own: Verdict, region: Region, level: float, failed: str) -> Verdict:
+        """The surrogate fills in for failed runs. Move the share that fails, on each side, to where it is wanted."""
+        if failed == "ignore" or not self.runs.failed.any():
+            return own
+        lose, gain = self._failing(region, level), self._failing(~region, level)
+        outside = Verdict(own.value * (1 - lose.value), own.low * (1 - lose.high), own.high * (1 - lose.low))
+        inside = Verdict(*(p + (1 - p) * share for p, share in zip(own[:3], gain[:3], strict=True)))  # type: ignore[arg-type]
+        chosen = {
+            "outside": outside,
+            "inside": inside,
+            "either": Verdict(own.value, outside.low, inside.high),
+        }
+        return chosen[failed]._replace(doubts=own.doubts)
+
+    def _failing(self, region: Region, level: float) -> Verdict:
+        """Return the chance of a failure, among the inputs that the surrogate puts in a region."""
+        runs, draws = self.runs, self.draws
+        drawn = runs.kinds != "placed"
+        if (runs.failed & drawn).any() and (rows := drawn & region.contains(self._filled_in)).any():
+            tally = Tally(self._filled_in[rows], runs.weights[rows] / runs.weights[rows].sum())
+            return tally.count(runs.failed[rows], np.zeros(rows.sum()), level)
+        # Placed runs cannot be counted, so a failure among them stands for the inputs around it.
+        inside = region.contains(draws.outputs)
+        total = max(draws.mass(inside), 1e-300)
+        nearest, near = (draws.mass(inside & each) / total for each in self._beside_failures)
+        return Verdict(nearest, 0.0, 1.0 if (runs.failed & drawn).any() else near)
+
+    @cached_property
+    def _filled_in(self) -> Matrix:
+        outputs = self.runs.outputs.copy()
+        outputs[self.runs.failed] = self.draws.surrogate.forecast(self.points[self.runs.failed]).outputs
+        return outputs
+
+    @cached_property
+    def _beside_failures(self) -> tuple[Mask, Mask]:
+        """The draws whose nearest run failed, and those with a failure among their three nearest."""
+        view = self.draws.surrogate.view
+        failed = self.runs.failed[KDTree(view(self.points)).query(view(self.draws.points), 3)[1]]
+        return failed[:, 0], failed.any(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class NoEvidence:
+    """A best guess that nothing vouches for."""
+
+    guess: SurrogateEvidence | Tally
+    reason: str
+
+    def thresholds(self) -> Vector:
+        return self.guess.thresholds()
+
+    def reaches(self, region: Region) -> bool:
+        return True
+
+    def weigh(self, region: Region, level: float, failed: str) -> Verdict:
+        return Verdict(self.guess.weigh(region, level, failed).value, 0.0, 1.0, (self.reason,))

@@ -1,0 +1,145 @@
+"""From runs to a surrogate, and the decision whether to trust it."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import special
+
+from snpcvx._arrays import Matrix
+from snpcvx._threads import blas_threads
+from snpcvx.density.samples import effective_size
+from snpcvx.propagation.cheap_draws import CheapDraws, Law
+from snpcvx.propagation.coverage import Hole, find_holes
+from snpcvx.simulation import Runs
+from snpcvx.simulation.samplers import sobol_normals
+from snpcvx.surrogates.choice import choose_surrogate
+from snpcvx.surrogates.points import InputPoints
+from snpcvx.surrogates.surrogate import Surrogate
+
+TRUSTED_ERROR = 0.15
+"""A surrogate earns trust if its mean cross-validated error is below this share of every output's spread."""
+FOCUSED_ERROR = 2 * TRUSTED_ERROR
+"""Runs along the boundary mend a surrogate where it matters, so it is allowed more error elsewhere."""
+_RANK_SHARE = 0.5
+"""Or if its error in ranks is below this part of that share. On a Gaussian the two errors are about equal."""
+_PROBES_SHARE = 0.05
+"""What probes count for in the choice of a surrogate. Their errors are large, and stand for little probability."""
+_COUNTED, _COUNTED_SLOWLY, _FITTED = 2**19, 2**15, 2**14
+"""Cheap draws for a probability, for one whose inputs are slow to draw, and for a density."""
+_MOST_NUMBERS = 2**22
+"""The draws of many inputs or outputs are fewer, so that no array of them holds more numbers than this."""
+_POOL = 2**14
+"""Plain draws that stand for the inputs' distribution when the runs are compared with it."""
+_REPRODUCED = 0.05
+"""The level of the test that an estimated law of the inputs must pass. Failing it costs only a little accuracy."""
+
+
+def _percent(share: float) -> str:
+    return f"{100 * share:.{2 if share < 0.995 else 4}g} %"
+
+
+def is_trusted(surrogate: Surrogate, allowed: float) -> bool:
+    """A few far runs can make the error large, though the fit puts all the others in their place."""
+    return surrogate.error <= allowed or surrogate.rank_error <= _RANK_SHARE * allowed
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """All that is known of the runs' inputs, which every choice of outputs shares.
+
+    Attributes
+    ----------
+    law_known
+        False if `law` was only estimated from the runs.
+    focused
+        Whether runs were placed along the boundary of a region.
+    """
+
+    points: InputPoints
+    law: Law
+    seed: int
+    law_known: bool = True
+    focused: bool = False
+
+    @cached_property
+    def pool(self) -> Matrix:
+        return self.law.from_normal(sobol_normals(self.law.rank, _POOL, np.random.default_rng(self.seed)))
+
+
+@dataclass(frozen=True, eq=False)
+class Lesson:
+    """What some runs teach: the best `surrogate`, whether it is `trusted`, and the `method` that says why."""
+
+    runs: Runs
+    setting: Setting
+    surrogate: Surrogate | None
+    trusted: bool
+    method: str
+
+    @classmethod
+    def of(cls, runs: Runs, setting: Setting) -> "Lesson":
+        # Only a design that we did not make can be a grid.
+        designed = setting.law_known and setting.points.normals is None
+        with blas_threads(1):
+            surrogate = choose_surrogate(
+                setting.points,
+                runs.outputs,
+                runs.weights,
+                shaped=True,
+                placed_share=1.0 if setting.focused else _PROBES_SHARE,
+                gridded=~np.array(setting.law.discrete) & (np.ptp(runs.inputs, axis=0) > 0)
+                if designed
+                else None,
+            )
+        if surrogate is None:
+            return cls(runs, setting, None, False, "direct: the runs are too few to test a surrogate")
+        allowed = FOCUSED_ERROR if setting.focused else TRUSTED_ERROR
+        verdict = (
+            f"cross-validated error of {float(f'{100 * surrogate.error:.2g}'):g} % of the outputs' spread"
+        )
+        if not is_trusted(surrogate, allowed):
+            verdict += f", above the {_percent(allowed)} allowed"
+            method = f"direct: the best surrogate, {surrogate.name}, has a {verdict}"
+            return cls(runs, setting, surrogate, False, method)
+        if surrogate.error > allowed:
+            verdict += f", most of it from a few runs: in their ranks it is {_percent(surrogate.rank_error)}"
+        lesson = cls(runs, setting, surrogate, True, f"surrogate: {surrogate.name}, with a {verdict}")
+        if setting.law_known or lesson._reproduces_the_runs():
+            return lesson
+        return replace(
+            lesson,
+            trusted=False,
+            method="direct: the law estimated for the inputs does not reproduce the outputs",
+        )
+
+    def _draws(self, most: int) -> CheapDraws:
+        assert self.surrogate is not None
+        fitting = _MOST_NUMBERS // max(self.runs.outputs.shape[1], self.runs.inputs.shape[1] // 4, 1)
+        n = min(most, 2 ** max(fitting.bit_length() - 1, 10))
+        return CheapDraws.through(self.surrogate, self.setting.law, n, self.setting.seed)
+
+    @cached_property
+    def counted_draws(self) -> CheapDraws:
+        return self._draws(_COUNTED_SLOWLY if self.setting.law.slow else _COUNTED)
+
+    @cached_property
+    def fitted_draws(self) -> CheapDraws:
+        return self._draws(_FITTED)
+
+    @cached_property
+    def holes(self) -> list[Hole]:
+        good = ~self.runs.failed
+        discrete = np.array(self.setting.law.discrete)
+        return find_holes(self.runs.inputs[good], self.runs.weights[good], self.setting.pool, discrete)
+
+    def _reproduces_the_runs(self) -> bool:
+        """Check by Kolmogorov and Smirnov's distance that the cheap outputs are distributed as the real ones."""
+        draws, good = self.fitted_draws, ~self.runs.failed
+        real, weights = self.runs.outputs[good], self.runs.weights[good] / self.runs.weights[good].sum()
+        levels = np.linspace(0.01, 0.99, 99)
+        cuts = np.quantile(draws.outputs, levels, axis=0, weights=draws.weights, method="inverted_cdf")
+        distance = max(
+            np.abs(weights @ (real <= cut) - draws.weights @ (draws.outputs <= cut)).max() for cut in cuts
+        )
+        return bool(distance * np.sqrt(effective_size(weights)) < special.kolmogi(_REPRODUCED))

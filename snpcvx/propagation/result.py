@@ -1,0 +1,156 @@
+"""What `propagate` and `analyse` return."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from functools import cached_property
+
+from snpcvx._errors import SnpWarning
+from snpcvx.density import Density, Region
+from snpcvx.density.samples import Names, shown_names
+from snpcvx.estimation.answers import Answers, Evidence, Fit, is_smooth
+from snpcvx.estimation.checking import check_column, warn_of_misfits
+from snpcvx.estimation.draws import fit_draws
+from snpcvx.estimation.tally import Tally
+from snpcvx.propagation.evidence import NoEvidence, SurrogateEvidence, describe_holes
+from snpcvx.propagation.learning import Lesson, Setting
+from snpcvx.simulation import Runs
+from snpcvx.simulation.runs import density_of, output_samples, tally_of
+
+_COMPONENTS, _COMPONENTS_ON_A_LINE = 96, 16
+"""The size of the mixture fitted to the cheap draws. More follow thin clouds better, and slow every question."""
+_HARMLESS_HOLE = 0.01
+"""The probability of uncovered inputs from which the density comes with a warning."""
+
+_UNFOUNDED = (
+    "The runs do not follow the distribution that was given, and no surrogate of them is trusted, so nothing "
+    "supports this answer. Check the order of the input columns; or run the model on inputs drawn from that "
+    "distribution; or pass weights, its density over the design's."
+)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Propagation(Answers):
+    """The outcome of `propagate` or `analyse`.
+
+    With a surrogate, `probability` and `quantile` count its cheap draws, which is more accurate than asking
+    `density`, and their intervals include its error. Without one, the intervals are those of counting the runs.
+    A question about only some outputs goes to their `marginal`, which chooses a surrogate of its own.
+
+    Attributes
+    ----------
+    runs
+        Every run of the model. Those that were placed on purpose have weight 0; see `Runs.kinds`.
+    method
+        A sentence that starts with ``surrogate`` or ``direct``, and says why.
+    surrogate
+        The name of the surrogate that was used, or None.
+    errors
+        For each surrogate tried, its mean leave-one-out error as a share of the worst output's mean deviation.
+    """
+
+    runs: Runs
+    method: str
+    surrogate: str | None
+    errors: dict[str, float]
+    _lesson: Lesson
+    _focus: Region | None = None
+
+    @cached_property
+    def density(self) -> Density:
+        """The density of the outputs, fitted when it is first asked for."""
+        if not self._from_draws:
+            density = self.runs.density
+        else:
+            density, rows = self._joint_density(), self._tally.succeeded
+            checks = (
+                check_column(name, density.marginal(j), self._reference(j, rows))
+                for j, name in enumerate(shown_names(density.names, density.dim))
+            )
+            warn_of_misfits(checks, stacklevel=3)
+        if self._designed and not self._lesson.trusted:
+            warnings.warn(_UNFOUNDED, SnpWarning, stacklevel=3)
+        elif self._lesson.trusted and self._lesson.setting.law_known:
+            for doubt in describe_holes(self._lesson.holes, self._lesson.fitted_draws, _HARMLESS_HOLE):
+                warnings.warn(doubt, SnpWarning, stacklevel=3)
+        return density
+
+    @property
+    def _designed(self) -> bool:
+        return bool((self.runs.kinds == "placed").all())
+
+    @property
+    def _from_draws(self) -> bool:
+        """Runs of another law say even less of this one than a poor surrogate does."""
+        return self._lesson.trusted or (self._designed and self._lesson.surrogate is not None)
+
+    @property
+    def _tally(self) -> Tally:
+        return tally_of(self.runs)
+
+    @property
+    def _names(self) -> Names:
+        return self.runs.names
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        lesson = self._lesson
+        if not lesson.setting.law_known or not self._from_draws:
+            return NoEvidence(self._tally, _UNFOUNDED) if self._designed else self._tally
+        tally = None if self._designed else self._tally
+        evidence = SurrogateEvidence(
+            lesson.counted_draws, self.runs, lesson.setting.points, lesson.holes, tally
+        )
+        return evidence if lesson.trusted else NoEvidence(evidence, _UNFOUNDED)
+
+    @cached_property
+    def _fit(self) -> Fit | None:
+        if self._evidence is not self._tally:
+            return None
+        if self._lesson.trusted:
+            return self._lesson.counted_draws
+        return self._density_if_any() if is_smooth(self._tally) else None
+
+    def _restricted(self, columns: list[int], names: Names) -> Propagation:
+        return conclude(self.runs.marginal(columns), self._lesson.setting)
+
+    def _joint_density(self) -> Density:
+        return self._fitted if self._from_draws else density_of(self.runs)
+
+    @cached_property
+    def _fitted(self) -> Density:
+        draws = self._lesson.fitted_draws
+        samples = output_samples(draws.outputs, draws.weights, self.runs.names)
+        return fit_draws(samples, _COMPONENTS_ON_A_LINE if self._width == 1 else _COMPONENTS)
+
+    def _reference(self, column: int, rows: Tally) -> Tally:
+        """Runs that follow another law are no test of the density, so the cheap draws stand in for them."""
+        if not (self._designed and self._from_draws):
+            return rows.marginal([column])
+        draws = self._lesson.fitted_draws
+        return Tally(draws.outputs[:, [column]], draws.weights, repeats=len(self.runs))
+
+    def _extrapolation(self, region: Region, value: float) -> str:
+        if self._lesson.setting.points.normals is None:
+            remedy = "add runs there"
+        elif self._focus is not None and repr(self._focus) in (repr(region), repr(~region)):
+            remedy = "raise the budget"
+        else:
+            remedy = "pass the region to propagate as focus="
+        return (
+            f"No run ended in the region, so its probability of {value:.2g} is an extrapolation. "
+            f"Rely on the upper limit, or {remedy}."
+        )
+
+    def __repr__(self) -> str:
+        return f"Propagation({len(self.runs)} runs; {self.method})"
+
+
+def conclude(runs: Runs, setting: Setting, focus: Region | None = None) -> Propagation:
+    """Use a surrogate if one earns trust, and otherwise the runs alone."""
+    lesson = Lesson.of(runs, setting)
+    name = lesson.surrogate.name if lesson.surrogate and lesson.trusted else None
+    return Propagation(
+        runs, lesson.method, name, lesson.surrogate.scores if lesson.surrogate else {}, lesson, focus
+    )

@@ -1,0 +1,227 @@
+"""A fitted surrogate: its predictions, and how wrong each may be."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector
+from snpcvx.density import Region
+from snpcvx.density.regions import signed_distance
+from snpcvx.surrogates.families import Expansion, Tuning
+from snpcvx.surrogates.points import InputPoints, View
+from snpcvx.surrogates.shapes import Shape
+
+_NEIGHBOURS = 3
+"""A prediction's error is judged by so many runs. One may be right by luck; many would bring in distant errors."""
+_NOISE_NEIGHBOURS = 16
+"""A random model's scatter is drawn from so many runs, which lets its size change with the inputs."""
+_LEAST_LENGTH = 0.1
+"""A direction that seems not to matter keeps this share of its length, since that too was only estimated."""
+_MOST_GROWTH = 10.0
+"""An error grows with the distance from the runs up to this factor, beyond which their spacing says nothing."""
+_AVERAGES, _EXACT = 0.5, 1e-6
+"""A fit with this smoothing, and more than this error, leaves over scatter that the model has and it lacks."""
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """Predicted outputs, with the ``(m, n, outputs)`` errors that the nearest runs suggest, on the smooth scale.
+
+    `nearest` is each point's nearest run, and `piled` holds the outputs with those put on a pile that may be there.
+    """
+
+    shape: Shape
+    smooth: Matrix
+    outputs: Matrix
+    errors: Array
+    nearest: Indices
+    piled: Matrix | None
+
+    def margins(self, region: Region, size: float = 1.0) -> tuple[Vector, Matrix]:
+        """Return each point's signed distance from a region's boundary, and a row of them for each of the ways in
+        which `size` errors may move it."""
+        if size not in self._moved:
+            self._moved.clear()
+            self._moved[size] = [
+                np.where(error != 0, self.shape.realistic(self.smooth + sign * size * error), self.outputs)
+                for error in self.errors
+                for sign in (1, -1)
+            ] + ([] if self.piled is None else [self.piled])
+        with np.errstate(over="ignore"):
+            margins = np.clip(
+                [signed_distance(region, each) for each in (self.outputs, *self._moved[size])], -1e300, 1e300
+            )
+        return margins[0], margins[1:]
+
+    @cached_property
+    def _moved(self) -> dict[float, list[Matrix]]:
+        """A quantile asks about many regions at one size of error."""
+        return {}
+
+
+@dataclass(frozen=True, eq=False)
+class Surrogate:
+    """A cheap stand-in for a model, fitted to runs with these `features` and `weights`.
+
+    Attributes
+    ----------
+    expansion, offset, spread
+        The fit is ``offset + spread * expansion(view(points))``, on the smooth scale of `shape`.
+    residuals
+        On that scale, what each run's outputs exceed their prediction by when that run is left out.
+    slack
+        The share of each run's residual that remains when it is kept.
+    scores
+        The `error` of each family that was tried.
+    whole, aside
+        If `expansion` leaves out some wild runs: the surrogate of all the runs, which predicts near those; and
+        which they are.
+    """
+
+    expansion: Expansion
+    view: View
+    shape: Shape
+    features: Matrix
+    weights: Vector
+    offset: Vector
+    spread: Vector
+    residuals: Matrix
+    slack: Vector
+    tunings: list[Tuning]
+    scores: dict[str, float] = field(default_factory=dict)
+    whole: "Surrogate | None" = None
+    aside: Mask | None = None
+
+    @property
+    def outputs(self) -> Matrix:
+        return self.shape.outputs
+
+    @property
+    def name(self) -> str:
+        return self.expansion.name + " for the logarithm" * bool(self.shape.signs.any())
+
+    @cached_property
+    def held_out(self) -> Matrix:
+        """Each run's outputs, as predicted without it."""
+        return self.shape.realistic(self.shape.to_smooth(self.outputs) - self.residuals)
+
+    @cached_property
+    def misses(self) -> Matrix:
+        """How far those are from the truth, as a share of each output's mean deviation."""
+        return np.abs(self.held_out - self.outputs) / mean_and_deviation(self.outputs, self.weights)[1]
+
+    @cached_property
+    def error(self) -> float:
+        """The mean of `misses`, in the worst output."""
+        return float((self.weights @ self.misses).max())
+
+    @cached_property
+    def rank_error(self) -> float:
+        """The same on the scale of ranks, where a few far runs count no more than others do."""
+        errors = []
+        for column, predicted in zip(self.outputs.T, self.held_out.T, strict=True):
+            values, group = np.unique(column, return_inverse=True)
+            mass = np.bincount(group, self.weights)
+            ranks = np.cumsum(mass) - mass / 2
+            missed = self.weights @ np.abs(np.interp(predicted, values, ranks) - ranks[group])
+            errors.append(missed / mean_and_deviation(ranks[group, None], self.weights)[1][0])
+        return float(max(errors))
+
+    def smooth(self, points: InputPoints) -> Matrix:
+        return self.offset + self.spread * self.expansion(self.view(points))
+
+    def __call__(self, points: InputPoints) -> Matrix:
+        """Return the fit itself, free of limits, lattices and wild runs."""
+        return self.shape.from_smooth(self.smooth(points))
+
+    def locate(self, points: InputPoints) -> Matrix:
+        """Return coordinates in which distance measures how much the surrogate must guess."""
+        return self.view(points) @ self._metric
+
+    @cached_property
+    def _metric(self) -> Matrix:
+        left, lengths, _ = np.linalg.svd(self.expansion.metric)
+        return left * np.maximum(lengths / lengths[0], _LEAST_LENGTH)
+
+    @cached_property
+    def _tree(self) -> tuple[KDTree, Vector]:
+        tree = KDTree(self.features @ self._metric)
+        return tree, np.maximum(tree.query(tree.data, 2)[0][:, 1], 1e-12)
+
+    @property
+    def deflation(self) -> float:
+        """A typical error over a leave-one-out residual: a new point has a run at about half the distance."""
+        return float(np.sqrt(0.25 + 0.75 * self.expansion.smoothing))
+
+    def _nearby_run(self, points: InputPoints, picks: np.ndarray) -> Indices:
+        neighbours = min(_NOISE_NEIGHBOURS, len(self.features))
+        return np.asarray(
+            self._tree[0].query(self.locate(points), neighbours)[1][np.arange(len(picks)), picks % neighbours]
+        )
+
+    def scatter(self, points: InputPoints, picks: np.ndarray) -> Matrix:
+        """Return for each point the residual of a run near it; `picks` holds random whole numbers."""
+        return self.residuals[self._nearby_run(points, picks)] * self.deflation
+
+    def _nearby_errors(self, points: InputPoints) -> tuple[Indices, Array]:
+        """Return the runs nearest to each point, and the ``(4, n, outputs)`` errors that theirs suggest there.
+
+        A run's residual arose at the distance of its own neighbour. It grows beyond that distance and, if the
+        surrogate passes through the run, shrinks within it. The nearest runs may all lie on a point's easy side, as
+        at the edge of the bulk, so one across from them is heard too, less the farther it is.
+        """
+        tree, spacing = self._tree
+        distances, nearest = tree.query(located := self.locate(points), _NEIGHBOURS)
+        ratio = distances[:, :1] / np.maximum(spacing[nearest], spacing[nearest].mean(axis=1, keepdims=True))
+        factor = np.clip(ratio, np.sqrt(self.slack[nearest]), _MOST_GROWTH)
+        across = tree.query(2 * located - tree.data[nearest].mean(axis=1))[1]
+        fading = np.square(
+            distances[:, 0] / np.maximum(np.linalg.norm(located - tree.data[across], axis=1), 1e-300)
+        )
+        factor, heard = (
+            np.vstack([factor.T, fading * np.minimum(ratio[:, 0], 1.0)]),
+            np.vstack([nearest.T, across]),
+        )
+        return nearest, factor[..., None] * self.residuals[heard]
+
+    def forecast(self, points: InputPoints, picks: np.ndarray | None = None) -> Forecast:
+        """Predict outputs like the model's. With `picks`, as for `scatter`, a random model's noise is put back."""
+        smooth, shape = self.smooth(points), self.shape
+        nearest, errors = self._nearby_errors(points)
+        if self.whole is not None and self.aside is not None:
+            near = np.flatnonzero(self.aside[nearest].any(axis=1))
+            smooth[near] = self.whole.smooth(points[near])
+        if picks is not None and self.expansion.smoothing >= _AVERAGES and self.error > _EXACT:
+            # Scaled so, a residual has the variance of the noise. It may yet be the fit's own error, and not noise.
+            noise = (self.residuals * np.sqrt(self.slack[:, None]))[self._nearby_run(points, picks)]
+            smooth, errors = smooth + noise, np.vstack([errors, noise[None]])
+        outputs, piled = shape.realistic(smooth), None
+        if shape.plateaus.any():
+            outputs, piled, sure = _on_piles(shape, outputs, np.abs(errors).max(axis=0), nearest)
+            errors = errors * ~sure
+        if errors.shape[2] == 1:
+            errors = np.abs(errors).max(axis=0, keepdims=True)
+        return Forecast(shape, smooth, outputs, errors, nearest[:, 0], piled)
+
+
+def _on_piles(shape: Shape, outputs: Matrix, errors: Matrix, nearest: Indices) -> tuple[Matrix, Matrix, Mask]:
+    """Return the outputs with those put on a pile that seem to be there, and that may be; and which surely are.
+
+    A smooth fit ripples about a pile, so a prediction beside any run on one may be there too. It seems to be if the
+    nearest run is, and either another neighbour is or the pile lies within its error.
+    """
+    on, values = shape.plateaus[nearest.T], shape.outputs[nearest.T]
+    beside, pile = on.any(axis=0), np.take_along_axis(values, on.argmax(axis=0)[None], axis=0)[0]
+    close = np.abs(shape.to_smooth(outputs) - shape.to_smooth(pile)) <= errors
+    same = values == pile
+    seems, sure = on[0] & (close | same[1:].any(axis=0)), on[0] & close & same.all(axis=0)
+    return np.where(seems, pile, outputs), np.where(beside, pile, outputs), sure
+
+
+def mean_and_deviation(outputs: Matrix, weights: Vector) -> tuple[Vector, Vector]:
+    """Return each column's mean, and its mean distance from that; for a constant column, 1."""
+    mean = weights @ outputs
+    deviation = weights @ np.abs(outputs - mean)
+    return mean, np.where(deviation > 1e-14 * np.abs(mean), deviation, 1.0)
