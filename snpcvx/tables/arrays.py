@@ -1,242 +1,267 @@
-"""Files of named arrays: NumPy's, MATLAB's and HDF5. Shapes are checked before any values are loaded."""
+"""Making one table of a file's named arrays. Shapes are checked before any values are loaded."""
 
-import math
-import warnings
-import zipfile
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
-from functools import partial
-from typing import IO, Any
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from snpcvx._errors import InputError, SnpWarning
-from snpcvx._extras import require
+from snpcvx._errors import InputError, suggestion
 from snpcvx._limits import MAX_DIM, check_rows
-from snpcvx.tables.entries import Entries, Request, find_name
+from snpcvx.tables.entries import Entries, Request, find_name, folded, warn
 from snpcvx.tables.header import column_names
-from snpcvx.tables.matlab import check_variable
+from snpcvx.tables.stored import Found, Part, Stored, Unread, as_floats, column
 
-_MATLAB_NUMBERS = {
-    "double",
-    "single",
-    *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)),
-}
+_LISTED = 30
+_WARMUP = Unread("warm-up draws")
+_REMEDY = "Save the samples as a plain matrix of real numbers, or as CSV."
 
 
-@dataclass(frozen=True)
-class Stored:
-    """An array that has not been loaded yet."""
-
-    shape: tuple[int, ...]
-    load: Callable[[], Any]
-    width: int = 8
-
-    @property
-    def sizes(self) -> tuple[int, ...]:
-        return tuple(size for size in self.shape if size != 1)
-
-    def __str__(self) -> str:
-        return " by ".join(map(str, self.shape)) or "1"
-
-
-def read_npy(file: IO[bytes], request: Request) -> Entries:
-    with request.parsing("a .npy file"):
-        stored = _npy(lambda: _rewound(file))
-        if stored is None:
-            raise InputError(
-                f"{request.where} holds text, complex numbers or pickled objects, which are never loaded. "
-                "Save an array of real numbers."
-            )
-        return _table("", stored, "a NumPy array", request)
-
-
-def read_npz(archive: zipfile.ZipFile, request: Request) -> Entries:
-    members = [name for name in archive.namelist() if name.endswith(".npy")]
-    found = {name.removesuffix(".npy"): _npy(partial(archive.open, name)) for name in members}
-    return _choose({name: each for name, each in found.items() if each}, "a .npz file", request)
-
-
-def read_mat(file: IO[bytes], request: Request) -> Entries:
-    from scipy.io import loadmat, whosmat
-
-    def load(name: str, **options: Any) -> Any:
-        check_variable(file, [each[0] for each in listed].index(name), request)
-        return loadmat(_rewound(file), variable_names=[name], **options)[name]
-
-    with request.parsing("a .mat file"), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="scipy")
-        found = {}
-        wanted = (request.variable or "").partition(".")[0].strip().casefold()
-        listed = whosmat(file)
-        narrowed = [each for each in listed if each[0].casefold() == wanted] or listed
-        for name, shape, kind in narrowed:
-            if kind in _MATLAB_NUMBERS:
-                found[name] = Stored(shape, partial(load, name))
-            elif kind == "struct":
-                check_rows(math.prod(shape))
-                found.update(_fields(name, load(name, simplify_cells=True)))
-        return _choose(found, "a MATLAB file", request)
-
-
-def read_hdf5(file: IO[bytes], request: Request, *, matlab: bool) -> Entries:
-    h5py = require("h5py", "hdf5")
-    found = {}
-
-    def visit(name: str, item: Any) -> None:
-        # External and virtual datasets would read other files.
-        if not isinstance(item, h5py.Dataset) or item.external or item.is_virtual or name.startswith("#"):
-            return
-        kind = item.attrs.get("MATLAB_class", "double")
-        if (
-            _is_numeric(item.dtype)
-            and (kind.decode() if isinstance(kind, bytes) else kind) in _MATLAB_NUMBERS
-        ):
-            # MATLAB stores its columns as HDF5's rows.
-            shape = item.shape[::-1] if matlab else item.shape
-            stored = Stored(shape or (), lambda: item[()].T if matlab else item[()], item.dtype.itemsize)
-            if "MATLAB_empty" not in item.attrs and item.dtype.names != ("real", "imag"):
-                found[name.replace("/", ".")] = stored
-
-    with request.parsing("HDF5"), h5py.File(file, "r") as root:
-        root.visititems(visit)
-        return _choose(found, "a MATLAB file" if matlab else "an HDF5 file", request)
-
-
-def _rewound(file: IO[bytes]) -> IO[bytes]:
-    file.seek(0)
-    return file
-
-
-def _is_numeric(dtype: np.dtype[Any]) -> bool:
-    return dtype.kind in "iuf" or (dtype.names is not None and not dtype.hasobject)
-
-
-def _npy(reopen: Callable[[], IO[bytes]]) -> Stored | None:
-    layout, file = np.lib.format, reopen()
-    read_header = (
-        layout.read_array_header_1_0 if layout.read_magic(file)[0] == 1 else layout.read_array_header_2_0
-    )
-    shape, _, dtype = read_header(file)
-    if not _is_numeric(dtype):
-        return None
-    return Stored(shape, lambda: layout.read_array(reopen(), allow_pickle=False), dtype.itemsize)
-
-
-def _fields(name: str, value: Any) -> Iterator[tuple[str, Stored]]:
-    """Walk a struct. In an array of structs, each element is a sample."""
-    if isinstance(value, Mapping):
-        for key, item in value.items():
-            yield from _fields(f"{name}.{key}", item)
-    elif isinstance(value, list) and value and all(isinstance(each, Mapping) for each in value):
-        for key in value[0]:
-            yield from _fields(f"{name}.{key}", _stacked([each.get(key) for each in value]))
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "iuf":
-        yield name, Stored(value.shape, lambda: value)
-
-
-def _stacked(items: list[Any]) -> Any:
-    if all(isinstance(item, Mapping) for item in items):
-        return items
-    try:
-        # A run that failed leaves its field empty.
-        blank = np.full(np.shape(max(items, key=np.size)), np.nan)
-        return np.array([item if np.size(item) else blank for item in items])
-    except ValueError:
-        return None
-
-
-def _choose(found: dict[str, Stored], kind: str, request: Request) -> Entries:
-    """Read the array that was named, or the only table, or vectors of one length as columns."""
-    prefix = ""
+def choose(found: Found, kind: str, request: Request) -> Entries:
+    """Read the array that was named, or the only table, or arrays with equally many samples as columns."""
     if request.variable is not None:
-        parents = [name[:i] for name in found for i, char in enumerate(name) if char == "."]
-        names = list(dict.fromkeys([*found, *parents]))
-        wanted = (
-            request.variable if request.variable in names else request.variable.strip("/").replace("/", ".")
-        )
-        name = names[find_name(wanted, names, request.where, "numeric array")]
-        if name in found:
-            return _table(name, found[name], kind, request)
-        prefix = f"{name}."
-    usable = {
-        name: each
-        for name, each in found.items()
-        if name.startswith(prefix) and len(each.sizes) in (1, 2) and 0 not in each.sizes
-    }
-    listing = ", ".join(f"{name!r} ({each})" for name, each in list((usable or found).items())[:30])
-    if not usable:
-        raise InputError(
-            f"{request.where} has no 1-D or 2-D array of real numbers{f', only {listing}' if found else ''}. "
-            "Save the samples as a matrix, or as CSV."
-        )
-    if len(usable) == 1:
-        return _table(*usable.popitem(), kind, request)
-    vectors = _short_names({name: each for name, each in usable.items() if len(each.sizes) == 1})
-    if request.columns is not None and len(vectors) < len(usable):
-        known = {name.casefold() for name in vectors}
-        complete = all(str(name).strip().casefold() in known for name in request.columns)
+        name = _variable(request.variable, found, request)
+        found = {key: each for key, each in found.items() if key == name or key.startswith(f"{name}.")}
+        if _is_warmup(name):
+            warn(f"{name!r} of {request.where} holds warm-up draws, which do not follow the posterior.")
+        if isinstance(only := found.get(name), Unread):
+            raise _unreadable(name, only, request)
+        if only is not None:
+            return table(name, only, kind, request)
     else:
-        complete = len(vectors) == len(usable)
-    if complete and request.columns:
-        names = list(vectors)
-        length = vectors[names[find_name(request.columns[0], names, request.where)]].sizes
-        if all(
-            vectors[names[find_name(name, names, request.where)]].sizes == length for name in request.columns
-        ):
-            vectors = {name: each for name, each in vectors.items() if each.sizes == length}
-    if not complete or len({each.sizes for each in vectors.values()}) != 1:
+        found = {name: _WARMUP if _is_warmup(name) else each for name, each in found.items()}
+    usable, passed = _sort_out(found)
+    named = _named(found, request) if request.columns else None
+    if named:
+        entries = _side_by_side(named, kind, request)
+    elif len(usable) == 1:
+        entries = table(*usable.popitem(), kind, request)
+    elif not usable:
         raise InputError(
-            f"{request.where} holds several arrays: {listing}. Choose one with --variable"
-            f"{', or vectors of one length with --columns' if len(vectors) > 1 else ''}."
+            f"{request.where} has no 1-D or 2-D array of real numbers"
+            f"{f', only {_listing(found)}' if found else ''}. {_REMEDY}"
         )
-    check_rows(rows := next(iter(vectors.values())).sizes[0])
-    request.check_size(rows * sum(max(each.width, 8) for each in vectors.values()))
-    grid = pd.DataFrame({name: _native(each.load().ravel()) for name, each in vectors.items()})
-    return Entries(grid.set_axis(pd.RangeIndex(1, rows + 1)), f"the vectors of {kind}", "sample")
+    elif all(each.gives_columns for each in usable.values()) and _one_length(usable) and _one_run(usable):
+        entries = _side_by_side(usable, kind, request)
+    else:
+        raise _several(usable, request)
+    unread = {name: each.reason for name, each in passed.items() if not each.minor}
+    return replace(entries, unread=unread)
 
 
-def _short_names(vectors: dict[str, Stored]) -> dict[str, Stored]:
-    """Call a struct's fields by their own names, where those differ."""
-    short = {name.rpartition(".")[2]: each for name, each in vectors.items()}
-    return short if len(short) == len(vectors) else vectors
-
-
-def _native(values: Any) -> Any:
-    if values.dtype.kind not in "iuf":
-        return np.full(len(values), "text", object)
-    with np.errstate(all="ignore"):
-        return values.astype(float, copy=False)
-
-
-def _table(name: str, stored: Stored, kind: str, request: Request) -> Entries:
+def table(name: str, stored: Stored, kind: str, request: Request) -> Entries:
+    """Read one array."""
     what = f"Array {name!r} of {request.where}" if name else f"The array in {request.where}"
-    if len(stored.sizes) > 2:
-        raise InputError(f"{what} is {stored}. Reshape it to two dimensions, with one sample a row.")
+    described = f"array {name!r} of {kind}" if name else kind
     if 0 in stored.shape:
         raise request.empty()
+    if stored.dtype.names and not stored.leading and len(stored.sizes) == 2:
+        stored = _as_chains({name: stored}, request)[name]
+    if (stored.dtype.names or stored.leading == 2) and (stored.gives_columns or not stored.sizes):
+        request.check_size(stored.bytes)
+        label = "" if stored.dtype.names else name.rpartition(".")[2]
+        return _columns(
+            {key: (name, part) for key, part in stored.parts(label).items()},
+            {name: stored},
+            described,
+            request,
+        )
+    if len(stored.sizes) > 2 or stored.leading == 2:
+        raise InputError(f"{what} is {stored}. Reshape it to two dimensions, with one sample a row.")
     rows, width = (*stored.sizes, 1, 1)[:2]
-    turned = rows < width and rows <= MAX_DIM
-    check_rows(width if turned else rows)
-    request.check_size(rows * width * max(stored.width, 8))
-    values = np.asarray(stored.load()).reshape(rows, width)
-    if values.dtype.kind == "c":
-        raise InputError(f"{what} holds complex numbers. Save its real and imaginary parts as columns.")
-    if rows < width:
+    turned = rows < width and rows <= MAX_DIM and not stored.leading
+    count, dim = (width, rows) if turned else (rows, width)
+    check_rows(count)
+    request.check_size(8 * dim if request.columns else stored.bytes)
+    names = column_names([name.rpartition(".")[2]] if dim == 1 else None, dim)
+    if request.columns and stored.take is not None and stored.shape == (rows, width):
+        positions = request.positions(names)
+        request.check_size(8 * count * len(positions))
+        values, names = stored.take(0 if turned else 1, positions), [names[i] for i in positions]
+    else:
+        request.check_size(stored.bytes)
+        values = np.asarray(stored.load()).reshape(rows, width)
+    if rows < width and not stored.leading:
         taken = (
             f"its columns were taken as {width:,} samples of {rows} values. If they are not, add more rows"
             if turned
             else f"it has fewer samples ({rows:,} rows) than columns. If the samples are its columns, transpose it"
         )
-        warnings.warn(f"{what} is {stored}, so {taken}.", SnpWarning, stacklevel=2)
-    if values.dtype.names:
-        fields = [key for key in values.dtype.names if not values.dtype[key].shape]
-        grid = pd.DataFrame({key: _native(values[key].ravel()) for key in fields})
-    else:
-        values = _native(values.T if turned else values)
-        labels = [name.rpartition(".")[2]] if values.shape[1] == 1 else None
-        grid = pd.DataFrame(values, columns=column_names(labels, values.shape[1]), copy=False)
-    described = f"array {name!r} of {kind}" if name else kind
+        warn(f"{what} is {stored}, so {taken}.")
+    grid = pd.DataFrame(as_floats(values.T if turned else values), columns=names, copy=False)
     grid.index = pd.RangeIndex(1, len(grid) + 1)
     return Entries(grid, described + ", with samples as columns" * turned, "sample")
+
+
+def _variable(variable: str, found: Found, request: Request) -> str:
+    parents = [name[:i] for name in found for i, char in enumerate(name) if char == "."]
+    names = list(dict.fromkeys([*found, *parents]))
+    wanted = variable if variable in names else variable.strip("/").replace("/", ".")
+    return names[find_name(wanted, names, request.where, "numeric array")]
+
+
+def _is_warmup(name: str) -> bool:
+    """Recognise the groups in which ArviZ keeps warm-up draws, in its present spelling and its first."""
+    groups = ("posterior", "sample_stats", "log_likelihood", "predictions", "prior")
+    starts = tuple(f"warmup_{group}" for group in groups)
+    return any(part.lstrip("_").startswith(starts) for part in name.split("."))
+
+
+def _sort_out(found: Found) -> tuple[dict[str, Stored], dict[str, Unread]]:
+    """Part the arrays that may be the samples from the rest."""
+    usable, passed = {}, {}
+    first_names: dict[object, str] = {}
+    for name, each in found.items():
+        if isinstance(each, Unread):
+            passed[name] = each
+        elif each.aside:
+            passed[name] = Unread(each.aside)
+        elif not each.sizes or 0 in each.sizes:
+            passed[name] = Unread(str(each), minor=True)
+        elif len(each.sizes) > 2 and not each.gives_columns:
+            passed[name] = Unread(str(each))
+        elif each.identity is not None and first_names.setdefault(each.identity, name) != name:
+            passed[name] = Unread(f"another name for {first_names[each.identity]!r}")
+        else:
+            usable[name] = each
+    return usable, passed
+
+
+def _named(found: Found, request: Request) -> dict[str, Stored] | None:
+    """Return the arrays that the chosen columns name, or None if those are the columns of one table."""
+    named: dict[str, Stored] = {}
+    for wanted in request.columns or ():
+        matches = _matches(wanted, found)
+        arrays = {name: each for name in matches if isinstance(each := found[name], Stored) and each.sizes}
+        if not arrays:
+            usable = _sort_out(found)[0]
+            if len(usable) == 1 and not named:
+                return None
+            for name in matches:
+                if isinstance(unread := found[name], Unread):
+                    raise _unreadable(name, unread, request)
+            if any(not each.gives_columns for each in usable.values()) and not named:
+                raise _several(usable, request)
+            known = [name.rpartition(".")[2] for name in usable]
+            if not known:
+                return None
+            raise InputError(f"{request.where} has no column {wanted!r}. {suggestion(wanted, known)}")
+        if len({each.identity or name for name, each in arrays.items()}) > 1:
+            raise _several(arrays, request)
+        name = next(iter(arrays))
+        named[name] = arrays[name]
+    matrices = {name: each for name, each in named.items() if not each.gives_columns}
+    if len(named) == 1 and matrices and len(_sort_out(found)[0]) == 1:
+        return None
+    if matrices:
+        shapes = {each.sizes for each in named.values()}
+        if len(shapes) > 1 or len(shapes.pop()) != 2:
+            raise _several(named, request)
+        named |= _as_chains(matrices, request)
+    if not _one_length(named):
+        raise _several(named, request)
+    return named
+
+
+def _matches(wanted: str, found: Found) -> list[str]:
+    """Return the arrays that a column's name may belong to: by full name if any, else by the name's end."""
+    for same in (str, folded):
+        key = same(wanted)
+        for shorten in (False, True):
+            matches = []
+            for name, each in found.items():
+                own = same(name.rpartition(".")[2] if shorten else name)
+                nested = isinstance(each, Stored) and bool(each.within or each.dtype.names)
+                if key == own or (nested and key.startswith((f"{own}[", f"{own}."))):
+                    matches.append(name)
+            if matches:
+                return matches
+    return []
+
+
+def _as_chains(matrices: dict[str, Stored], request: Request) -> dict[str, Stored]:
+    """Take matrices of one shape for chains of draws. There are fewer chains than draws."""
+    sizes = next(iter(matrices.values())).sizes
+    chains, draws = sorted(sizes)
+    warn(
+        f"{_listing(matrices) if all(matrices) else 'The array'} of {request.where}: taken as {chains:,} chains of "
+        f"{draws:,} draws, one after another. For a matrix with one sample a row, use --variable."
+    )
+
+    def chained(each: Stored) -> Stored:
+        def load() -> np.ndarray:
+            values = np.asarray(each.load()).reshape(sizes)
+            return values if sizes[0] == chains else values.T
+
+        return replace(each, shape=(chains, draws), load=load, leading=2)
+
+    return {name: chained(each) for name, each in matrices.items()}
+
+
+def _one_length(arrays: dict[str, Stored]) -> bool:
+    return len({each.rows for each in arrays.values()}) == 1
+
+
+def _one_run(arrays: dict[str, Stored]) -> bool:
+    """Tell whether all chains are in one group. A prior's draws do not pair with a posterior's."""
+    return len({name.rpartition(".")[0] for name, each in arrays.items() if each.leading == 2}) <= 1
+
+
+def _side_by_side(arrays: dict[str, Stored], kind: str, request: Request) -> Entries:
+    """Read arrays as the columns of one table. A struct's fields go by their own names, where those differ."""
+    counts = Counter(name.rpartition(".")[2] for name in arrays)
+    asked = [folded(wanted) for wanted in request.columns or ()]
+    parts: dict[str, tuple[str, Part]] = {}
+    for name, each in arrays.items():
+        short = name.rpartition(".")[2]
+        in_full = counts[short] > 1 or any(wanted.startswith(folded(name)) for wanted in asked)
+        parts |= {label: (name, part) for label, part in each.parts(name if in_full else short).items()}
+    return _columns(parts, arrays, f"the vectors of {kind}", request)
+
+
+def _columns(
+    parts: dict[str, tuple[str, Part]], arrays: dict[str, Stored], described: str, request: Request
+) -> Entries:
+    """Load the chosen columns, one array at a time."""
+    labels = list(parts)
+    labels = [labels[i] for i in request.positions(labels)]
+    first = next(iter(arrays.values()))
+    check_rows(first.rows)
+    request.check_size(8 * first.rows * len(labels))
+    columns, loaded, values = {}, None, None
+    for label in labels:
+        name, part = parts[label]
+        if name != loaded:
+            request.check_size(arrays[name].bytes)
+            loaded, values = name, arrays[name].load()
+        # A view would keep the whole array in memory.
+        columns[label] = np.ascontiguousarray(column(values, arrays[name], part))
+    if first.leading == 2 and first.shape[0] > 1:
+        described += f", as {first.shape[0]:,} chains of {first.shape[1]:,} draws"
+    return Entries(
+        pd.DataFrame(columns, index=pd.RangeIndex(1, first.rows + 1), copy=False), described, "sample"
+    )
+
+
+def _listing(found: Mapping[str, Stored | Unread]) -> str:
+    shown = [
+        f"{name!r} ({each.reason if isinstance(each, Unread) else each})" for name, each in found.items()
+    ]
+    return ", ".join(shown[:_LISTED]) + (
+        f" and {len(shown) - _LISTED:,} more" if len(shown) > _LISTED else ""
+    )
+
+
+def _several(arrays: dict[str, Stored], request: Request) -> InputError:
+    groups = len({name.rpartition(".")[0] for name in arrays}) > 1
+    alike = max(Counter(each.sizes for each in arrays.values()).values()) > 1
+    return InputError(
+        f"{request.where} holds several arrays: {_listing(arrays)}. Choose one{', or a group,' * groups} with "
+        f"--variable{', or vectors or chains of one size with --columns' * alike}."
+    )
+
+
+def _unreadable(name: str, unread: Unread, request: Request) -> InputError:
+    remedy = "To read them all the same, name their group with --variable." if unread is _WARMUP else _REMEDY
+    return InputError(f"{name!r} of {request.where} is not read ({unread.reason}). {remedy}")

@@ -1,22 +1,24 @@
 """Choosing columns, and checking that they hold numbers."""
 
 import re
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from snpcvx._arrays import Mask, Matrix, Vector
-from snpcvx._errors import InputError, SnpWarning, counted
-from snpcvx.tables.entries import Entries, Request, find_name
-from snpcvx.tables.numerals import column_numbers, is_missing
+from snpcvx._errors import InputError, counted
+from snpcvx.tables.entries import Entries, Request, find_name, warn
+from snpcvx.tables.numerals import column_numbers, in_round_brackets, is_missing, signed_in_brackets
 
 _TOTAL = re.compile(
     r"\s*((grand |sub)?totals?|sum|count|mean|average|avg|median|std|st\.? ?dev|sd|sem|var(iance)?|skew|kurt(osis)?"
     r"|min(imum)?|max(imum)?|\d\d?(\.\d+)?%)\s*:?\s*",
     re.I,
 )
+# Enough rows to see how a file writes its signs, at no cost in time.
+_OPENING_ROWS = 1000
 
 
 class Columns:
@@ -26,14 +28,42 @@ class Columns:
         self.entries, self.request = entries, request
         self.names: list[str] = list(entries.grid.columns)
         self._numbers: dict[int, Vector] = {}
+        self.doubts: dict[int, str] = {}
 
     def numbers(self, position: int) -> Vector:
         if position not in self._numbers:
             entries, request = self.entries, self.request
             place = f"In column {self.names[position]!r} of {request.where}, {entries.unit}"
             column = entries.grid.iloc[:, position]
-            self._numbers[position] = column_numbers(column, request.decimal, entries.decimal, place)
+            values = column_numbers(column, request.decimal, entries.decimal, place)
+            if column.dtype.kind == "O":
+                self._settle_brackets(position, values, place)
+            self._numbers[position] = values
         return self._numbers[position]
+
+    def _settle_brackets(self, position: int, values: Vector, place: str) -> None:
+        """Round brackets mean a minus, unless the file puts signs inside them. Record a doubt about that."""
+        negative = np.flatnonzero(values < 0)
+        column = self.entries.grid.iloc[negative, position]
+        texts = column.tolist()
+        rows = negative[[in_round_brackets(entry) for entry in texts]]
+        if not rows.size:
+            return
+        if self._signs_in_brackets or any(map(signed_in_brackets, texts)):
+            values[rows] *= -1
+        elif rows.size < negative.size or rows.size == np.isfinite(values).sum():
+            grid = self.entries.grid
+            reason = (
+                "others have a minus sign" if rows.size < negative.size else "the whole column is in brackets"
+            )
+            self.doubts[position] = (
+                f"{place} {grid.index[rows[0]]} holds {str(grid.iat[rows[0], position]).strip()!r}. Such numbers "
+                f"were read as negative, though {reason}. If they are positive, remove the brackets."
+            )
+
+    @cached_property
+    def _signs_in_brackets(self) -> bool:
+        return any(map(signed_in_brackets, self.entries.grid.iloc[:_OPENING_ROWS].to_numpy().flat))
 
     def find(self, names: Sequence[str]) -> list[int]:
         where = self.request.where
@@ -127,7 +157,3 @@ def check_markers(values: Matrix, where: str) -> None:
         f"{count:,} of {len(values):,} rows of {where} repeat the value {shown} in every chosen column. "
         "If that marks failed runs, remove them: they distort the density."
     )
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, SnpWarning, stacklevel=3)

@@ -14,7 +14,9 @@ from snpcvx._errors import InputError, counted
 from snpcvx.tables.content import BLOCK, plain_lines
 from snpcvx.tables.entries import Entries, Request, without_header
 from snpcvx.tables.header import trimmed
-from snpcvx.tables.layout import COMMENT, DELIMITERS, Layout, split
+from snpcvx.tables.layout import COMMENT, DELIMITERS, Layout
+from snpcvx.tables.names import split
+from snpcvx.tables.numerals import is_number
 
 _COMMENT_LINE = re.compile(rf"{COMMENT}[^\r\n]*".encode())
 _LINE_ENDS = re.compile(rb"[\r\n]*")
@@ -40,9 +42,12 @@ def read_delimited(data: bytes, layout: Layout, request: Request) -> Entries:
     grid = _quickly(data, offset, layout)
     if grid is None:
         grid = _line_by_line(plain_lines(data[offset:]).decode(), layout, request)
-    grid.columns = pd.Index(layout.names, dtype=object)
+    if layout.spare:
+        grid = grid.reindex(columns=range(len(layout.names) + len(layout.spare)))
+    grid.columns = pd.Index([*layout.names, *layout.spare], dtype=object)
     # Trailing delimiters make columns that have neither a name nor a value.
-    grid = grid.iloc[:, : layout.filled] if grid.iloc[:, layout.filled :].isna().all(axis=None) else grid
+    if not layout.spare and grid.iloc[:, layout.filled :].isna().all(axis=None):
+        grid = grid.iloc[:, : layout.filled]
     described = f"{DELIMITERS[layout.delimiter]}-separated text" if len(layout.names) > 1 else "text"
     described += " with decimal commas" * (layout.decimal == ",")
     return Entries(
@@ -125,7 +130,8 @@ def _delimiters_differ(data: bytes, offset: int, delimiter: str, width: int) -> 
 
 
 def _line_by_line(text: str, layout: Layout, request: Request) -> pd.DataFrame:
-    width, rows = len(layout.names), {}
+    usual, rows = len(layout.names), {}
+    width = usual + len(layout.spare)
     try:
         for number, entries in split(io.StringIO(text), layout.delimiter, layout.start):
             if not (used := trimmed(entries)):
@@ -133,7 +139,15 @@ def _line_by_line(text: str, layout: Layout, request: Request) -> pd.DataFrame:
             swallowed = any(entry.count("\n") and _holds_rows(entry, layout) for entry in used)
             if swallowed:
                 raise csv.Error(number, "a quote is not closed")
-            if len(entries) < layout.filled or len(used) > width:
+            ragged = (
+                len(entries) < layout.filled or len(used) > width or usual < len(used) <= len(entries) < width
+            )
+            if ragged and layout.delimiter == "\t":
+                # A line that was typed in may have spaces for a tab, or two tabs for one.
+                words = " ".join(used).split()
+                if len(words) == layout.filled and all(map(is_number, words)):
+                    used, ragged = words, False
+            if ragged:
                 if not request.drop_missing:
                     raise InputError(
                         f"Line {number} of {request.where} has {counted(len(entries), 'cell')}, but the table has "

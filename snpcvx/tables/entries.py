@@ -1,13 +1,14 @@
 """What every format's reader is asked for, and what it hands back."""
 
 import unicodedata
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
-from snpcvx._errors import InputError, suggestion
+from snpcvx._errors import InputError, SnpWarning, suggestion
 from snpcvx._limits import MAX_FILE_BYTES
 
 
@@ -17,6 +18,7 @@ class Entries:
 
     `grid` is indexed by each row's number in the file, counted in `unit`s. `decimal` is the decimal mark, if
     the file shows it. `notes` say what was skipped, and `guessed_encoding` names a code page that was guessed.
+    `unread` gives the reason for each column or array that is in the file but not in the grid.
     """
 
     grid: pd.DataFrame
@@ -25,6 +27,7 @@ class Entries:
     decimal: str | None = None
     notes: tuple[str, ...] = ()
     guessed_encoding: str | None = None
+    unread: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -38,6 +41,12 @@ class Request:
     decimal: str | None = None
     encoding: str | None = None
     preview: Callable[[Entries], None] = lambda entries: None
+
+    def positions(self, names: Sequence[str]) -> list[int]:
+        """Return the positions of the columns that have to be loaded, in the file's order."""
+        if not self.columns:
+            return list(range(len(names)))
+        return sorted({find_name(name, names, self.where) for name in self.columns})
 
     def empty(self) -> InputError:
         return InputError(
@@ -67,6 +76,10 @@ class Request:
             ) from None
 
 
+def warn(message: str) -> None:
+    warnings.warn(message, SnpWarning, stacklevel=3)
+
+
 def without_header(unit: str, start: int) -> str:
     """Return the end of a format's description, for a table whose first row was taken for a sample."""
     return f"; no header, so the samples start on {unit} {start}"
@@ -74,9 +87,9 @@ def without_header(unit: str, start: int) -> str:
 
 def find_name(name: str, names: Sequence[str], where: str, what: str = "column") -> int:
     """Return the position of a name; case and outer spaces matter only to tell two names apart."""
-    wanted = _folded(str(name))
+    wanted = folded(str(name))
     matches = [i for i, known in enumerate(names) if known == name] or [
-        i for i, known in enumerate(names) if _folded(known) == wanted
+        i for i, known in enumerate(names) if folded(known) == wanted
     ]
     if not matches:
         raise InputError(f"{where} has no {what} {name!r}. {suggestion(name, names)}")
@@ -86,5 +99,5 @@ def find_name(name: str, names: Sequence[str], where: str, what: str = "column")
     return matches[0]
 
 
-def _folded(name: str) -> str:
+def folded(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).split()).casefold()

@@ -8,12 +8,13 @@ from typing import IO
 
 from snpcvx._errors import InputError
 from snpcvx._limits import MAX_ROWS, check_rows
-from snpcvx.tables import arrays, sheets
+from snpcvx.tables import hdf5, matlab, npy, parquet, sheets
 from snpcvx.tables.content import BLOCK, as_utf8, check_lines, plain_lines, wide_encoding
 from snpcvx.tables.delimited import read_delimited
 from snpcvx.tables.entries import Entries, Request
-from snpcvx.tables.layout import find_layout
+from snpcvx.tables.layout import find_layout, without_row_brackets
 from snpcvx.tables.records import holds_records, read_records
+from snpcvx.tables.stan import only_draws
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _PACKED = "is compressed. Unpack it, or pipe it to standard input"
@@ -22,6 +23,13 @@ _REFUSED = {
     b"\xfd7zXZ": _PACKED,
     b"\x28\xb5\x2f\xfd": _PACKED,
     b"\xd0\xcf\x11\xe0": "is an old .xls workbook, or one with a password. Save it as .xlsx or CSV",
+    **{
+        b"CDF"
+        + bytes(
+            [version]
+        ): "is netCDF in its classic format. Convert it with nccopy -k nc4, or save it as CSV"
+        for version in (1, 2, 5)
+    },
     **{
         bytes([0x80, protocol]): "is a pickle, which is never loaded. Save it as CSV"
         for protocol in range(2, 6)
@@ -32,7 +40,7 @@ _REFUSED = {
 def read_entries(file: IO[bytes], request: Request) -> Entries:
     entries = _dispatch(file, request)
     check_rows(len(entries.grid))
-    if entries.grid.empty:
+    if entries.grid.empty and not entries.unread:
         raise request.empty()
     return entries
 
@@ -44,18 +52,18 @@ def _dispatch(file: IO[bytes], request: Request) -> Entries:
         if head.startswith(magic):
             raise InputError(f"{request.where} {reason}.")
     if _HDF5 in (head[:8], head[512:520]):
-        return arrays.read_hdf5(file, request, matlab=head.startswith(b"MATLAB"))
+        return hdf5.read_hdf5(file, request, matlab=head.startswith(b"MATLAB"))
     if head[124:128] in (b"\0\1IM", b"\1\0MI"):
-        return arrays.read_mat(file, request)
+        return matlab.read_mat(file, request)
     if head.startswith((b"PK\3\4", b"PK\5\6")):
         return _read_archive(file, request)
     if request.variable is not None:
         raise InputError(f"{request.where} holds one table, so it has no variable to choose. Use --columns.")
     if head.startswith(b"\x93NUMPY"):
-        return arrays.read_npy(file, request)
+        return npy.read_npy(file, request)
     # A header may start with a parameter called PAR1.
     if head.startswith(b"PAR1") and b"\0" in head:
-        return sheets.read_parquet(file, request)
+        return parquet.read_parquet(file, request)
     return _read_text(file, head, request)
 
 
@@ -63,7 +71,7 @@ def _read_archive(file: IO[bytes], request: Request) -> Entries:
     with request.parsing("a .npz or .xlsx file"), zipfile.ZipFile(file) as archive:
         names = archive.namelist()
         if any(name.endswith(".npy") for name in names):
-            return arrays.read_npz(archive, request)
+            return npy.read_npz(archive, request)
         if not any(name.startswith("xl/") for name in names):
             raise InputError(
                 f"{request.where} is a zip file, but not .npz or .xlsx. Unpack it, or save it as CSV."
@@ -76,7 +84,7 @@ def _read_text(file: IO[bytes], head: bytes, request: Request) -> Entries:
     """Settle the layout and the limits on the first block, before the whole file is in memory."""
     size = file.seek(0, os.SEEK_END)
     data, guess = as_utf8(head, request, whole=size == len(head))
-    data = plain_lines(data)
+    data = without_row_brackets(plain_lines(data))
     records = holds_records(data)
     layout = None if records else find_layout(data.decode(), request)
     if size > len(head):
@@ -90,7 +98,7 @@ def _read_text(file: IO[bytes], head: bytes, request: Request) -> Entries:
             blocks = iter(partial(file.read, BLOCK // 4), b"")
             check_lines(blocks, wide_encoding(head), layout.above if layout else 0, request.where)
         file.seek(0)
-        data, _ = as_utf8(file.read(size), request)
+        data = without_row_brackets(as_utf8(file.read(size), request)[0])
         if layout is None:
             data = plain_lines(data)
             records = holds_records(data)
@@ -99,4 +107,4 @@ def _read_text(file: IO[bytes], head: bytes, request: Request) -> Entries:
         return replace(read_records(data, request), guessed_encoding=guess)
     if layout is None:
         raise request.empty()
-    return replace(read_delimited(data, layout, request), guessed_encoding=guess)
+    return replace(only_draws(read_delimited(data, layout, request), data, request), guessed_encoding=guess)

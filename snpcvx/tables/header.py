@@ -15,13 +15,17 @@ _UNIT = re.compile(r"|-|%|°C?|[\[(].*[\])]|([kcm]?[msgNWJV]|[kM]?Pa|K|Hz|deg|ra
 
 @dataclass(frozen=True)
 class Header:
-    """The names of the columns, if any were found, and the numbers of the lines that matter."""
+    """The names of the columns, if any were found, and the numbers of the lines that matter.
+
+    `spare` holds the names past the end of the rows.
+    """
 
     names: list[str] | None
     start: int
     line: int | None = None
     units: int | None = None
     rival: int | None = None
+    spare: tuple[str, ...] = ()
 
 
 class Opening:
@@ -51,6 +55,12 @@ class Opening:
         return max((len(trimmed(entries)) for _, entries in self.body), default=0)
 
     @cached_property
+    def uneven(self) -> int:
+        """How many rows, from the first of the usual width on, have another width."""
+        start = self.body[0][0] if self.body else 0
+        return sum(line > start and len(entries) != self.width for line, entries in self.rows)
+
+    @cached_property
     def numeric(self) -> list[int]:
         """The columns that mostly hold numbers."""
         votes = [0] * self.width
@@ -69,6 +79,10 @@ class Opening:
 
     def _is_sample(self, row: Row) -> bool:
         line, entries = row
+        # Reports number their columns (1), (2), (3), and give [1] as the unit of a pure number.
+        marks = [entry.strip() for entry in trimmed(entries)]
+        if len(marks) > 1 and marks in ([f"({i + 1})" for i in range(len(marks))], ["[1]"] * len(marks)):
+            return False
         return self.fits(entries) and any(self._numbers[line]) and not self._words(entries)
 
     def _is_names(self, row: Row, *, among_numbers: bool) -> bool:
@@ -107,13 +121,13 @@ class Opening:
         # A title that a spreadsheet padded has fewer different entries than a header, and so has "oops,oops".
         spread = [len({entry.strip() for entry in entries} - {""}) for _, entries in named]
         ranks = [
-            (len(trimmed(entries)) >= self.filled, not _is_units(entries), count)
+            (len(trimmed(entries)) >= self.filled, not is_units(entries), count)
             for (_, entries), count in zip(named, spread, strict=True)
         ]
         best = max(range(len(named)), key=lambda i: (ranks[i], i))
         line, names = named[best]
         below = above[above.index(named[best]) + 1 :]
-        units = below[0][0] if below and below[0][0] == line + 1 and _is_units(below[0][1]) else None
+        units = below[0][0] if below and below[0][0] == line + 1 and is_units(below[0][1]) else None
         tied = best and ranks[best - 1] == ranks[best] and named[best - 1][0] == line - 1
         return Header(names, (units or line) + 1, line, units, line - 1 if tied else None)
 
@@ -158,5 +172,5 @@ def skipped(header: Header, titles: int) -> tuple[str, ...]:
     return (*notes, *([f"the units on line {header.units}"] if header.units else []))
 
 
-def _is_units(entries: Sequence[str]) -> bool:
+def is_units(entries: Sequence[str]) -> bool:
     return all(_UNIT.fullmatch(entry.strip()) for entry in entries)

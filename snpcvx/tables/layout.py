@@ -3,19 +3,25 @@
 import csv
 import re
 import warnings
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from snpcvx._errors import InputError, SnpWarning
-from snpcvx.tables.entries import Request
+from snpcvx.tables.content import plain_lines
+from snpcvx.tables.entries import Request, warn
 from snpcvx.tables.header import Header, Opening, Row, column_names, skipped, trimmed
+from snpcvx.tables.names import find_header, split
 from snpcvx.tables.numerals import is_number, shown_mark
+from snpcvx.tables.records import holds_records
 
 DELIMITERS = {"\t": "tab", ";": "semicolon", ",": "comma", "|": "bar", " ": "space"}
 # A spreadsheet's #N/A or #DIV/0! in the first column starts a row, not a comment.
 COMMENT = r"[ \t]*(?:%|```|#(?!N/A|[A-Z/0]+[!?]))"
 _IS_COMMENT = re.compile(COMMENT)
-_WORD = re.compile(r'"([^"]*)"|([^ \t\n]+)')
+# A way of splitting scores the digits that it reads as numbers, times these. A header that fits counts for more
+# than one with spare names, and that for more than none. Spaces lose a tie, as they also occur within entries.
+_SPARE_NAMES, _NO_NAMES, _SPACES = 0.8, 0.6, 0.9
+_ROW = r"[ \t]*[\[(]+[ \t]*([^][()\n]*)[])]+,?[ \t]*"
+_BRACKETED_ROW, _ROW_IN_BRACKETS = re.compile(_ROW), re.compile(f"(?m)^{_ROW}$".encode())
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 100, 100_000
 
 
@@ -24,6 +30,7 @@ class Layout:
     """`start` is the first line of samples, and `above` the number of lines before it that are not comments.
 
     A row needs `filled` entries; the other names belong to empty columns. `headed` says whether the file gave them.
+    `spare` holds the header's further names, for which most rows have no entries.
     """
 
     delimiter: str
@@ -34,21 +41,7 @@ class Layout:
     above: int
     notes: tuple[str, ...]
     headed: bool
-
-
-def split(lines: Iterable[str], delimiter: str, start: int = 1) -> Iterator[Row]:
-    """Yield each row with the number of its first line. A quoted entry may span lines."""
-    if delimiter == " ":
-        for number, line in enumerate(lines, start):
-            yield number, [quoted or bare for quoted, bare in _WORD.findall(line.partition(" # ")[0])]
-        return
-    reader, number = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), start
-    try:
-        for entries in reader:
-            yield number, entries
-            number = start + reader.line_num
-    except csv.Error as error:
-        raise csv.Error(number, error) from None
+    spare: tuple[str, ...]
 
 
 def find_layout(text: str, request: Request) -> Layout | None:
@@ -65,7 +58,7 @@ def find_layout(text: str, request: Request) -> Layout | None:
                 openings[delimiter] = opening
     if not openings:
         return None
-    headers = {key: _header(opening, key, lines, comments) for key, opening in openings.items()}
+    headers = {key: find_header(opening, key, lines, comments, request) for key, opening in openings.items()}
     if (
         request.decimal == ","
         and " " in openings
@@ -74,8 +67,12 @@ def find_layout(text: str, request: Request) -> Layout | None:
     ):
         openings.pop(",", None)
 
+    if "\t" in openings and " " in openings and _tabs_are_padding(openings, headers, request):
+        del openings["\t"]
+
     def merit(key: str) -> float:
-        return openings[key].digits * (1 if headers[key].names else 0.6) * (0.9 if key == " " else 1)
+        named = _SPARE_NAMES if headers[key].spare else 1 if headers[key].names else _NO_NAMES
+        return openings[key].digits * named * (_SPACES if key == " " else 1)
 
     delimiter = max(openings, key=merit)
     opening, header = openings[delimiter], headers[delimiter]
@@ -86,6 +83,13 @@ def find_layout(text: str, request: Request) -> Layout | None:
             "taken; if that is wrong, remove it.",
             SnpWarning,
             stacklevel=2,
+        )
+    if header.spare:
+        spaced = " If a name holds a space, put it in quotes." * (delimiter == " ")
+        warn(
+            f"Line {header.line} of {request.where} gives {opening.width + len(header.spare)} names, but the rows "
+            f"have {opening.width} cells, so the names from {header.spare[0]!r} on have no values.{spaced} "
+            "If the line should be taken for a title, start it with #."
         )
     if header.names is None:
         _check_headless(opening, delimiter, titles, lines, request)
@@ -104,7 +108,47 @@ def find_layout(text: str, request: Request) -> Layout | None:
         + sum("#" not in line[0] for _, line in comments),
         skipped(header, len(titles)),
         header.names is not None,
+        header.spare,
     )
+
+
+def without_row_brackets(data: bytes) -> bytes:
+    """Take off the brackets around whole rows, as in printed tuples and NumPy arrays."""
+    last = data[-_SAMPLE_CHARACTERS:].rstrip().rpartition(b"\n")[2].decode(errors="replace")
+    match = _BRACKETED_ROW.fullmatch(last)
+    if not match or is_number(match[1]) or ("," in last and holds_records(data)):
+        return data
+    if not any(map(is_number, re.split(r"[;,\s]+", match[1]))):
+        return data
+    return _ROW_IN_BRACKETS.sub(rb"\1", plain_lines(data))
+
+
+def _tabs_are_padding(openings: dict[str, Opening], headers: dict[str, Header], request: Request) -> bool:
+    """Tell whether tabs are white space like any other, rather than one between each two entries."""
+    tabs, spaces = openings["\t"], openings[" "]
+    names = headers["\t"].names or []
+    fits = {key: bool(headers[key].names) and not headers[key].spare for key in "\t "}
+    if spaces.uneven > tabs.uneven or (fits["\t"] and not fits[" "]):
+        return False
+    unnamed = any(not names[i].strip() for i in tabs.numeric if 0 < i < len(names))
+    joined = [
+        (line, entry)
+        for line, entries in tabs.body
+        for entry in entries
+        if " " in entry.strip() and all(map(is_number, entry.split()))
+    ]
+    if (
+        spaces.uneven < tabs.uneven
+        or (fits[" "] and unnamed)
+        or not all(is_number(entry) for _, entry in joined)
+    ):
+        return True
+    if joined and not fits["\t"] and not fits[" "]:
+        warn(
+            f"Line {joined[0][0]} of {request.where} holds {joined[0][1].strip()!r}, which was read as one number "
+            "with its thousands grouped. If it is two, add a header."
+        )
+    return bool(joined) and fits[" "]
 
 
 def _first_lines(text: str) -> tuple[list[str], list[tuple[int, str]]]:
@@ -120,53 +164,6 @@ def _first_lines(text: str) -> tuple[list[str], list[tuple[int, str]]]:
         if count >= _SAMPLE_LINES or (size > _SAMPLE_CHARACTERS and count >= 5):
             break
     return lines, comments
-
-
-def _header(opening: Opening, delimiter: str, lines: list[str], comments: list[tuple[int, str]]) -> Header:
-    """Look for names that are in a comment, or that the delimiter alone does not split into the right number."""
-    header = opening.header
-    if header.names is not None:
-        # Between spaces, any title of the right length passes for a header.
-        below = dict(comments).get(opening.body[0][0] - 1, "").lstrip("#% \t")
-        if (
-            delimiter == " "
-            and len(below.split()) == opening.width
-            and (names := _names(below, " ", opening))
-        ):
-            at = opening.body[0][0] - 1
-            return Header(names, at + 1, at, rival=header.line) if at >= header.start else header
-        return header if delimiter != " " else replace(header, rival=None)
-    marked = [(at, line.lstrip("#% \t")) for at, line in comments if at < header.start]
-    plain = [(at, lines[at - 1]) for at, _ in opening.rows if at < header.start][-1:]
-    for at, line in sorted([*marked[-20:], *plain], reverse=True):
-        if names := _names(line, delimiter, opening):
-            return replace(header, names=names, line=at)
-    for at, entries in (row for row in opening.rows if plain and row[0] == plain[0][0]):
-        # R, and pandas when it prints, give the column of row names no heading.
-        labels = [each[0].strip() for _, each in opening.body]
-        counts = len(labels) > 2 and labels in ([str(i + k) for i in range(len(labels))] for k in (0, 1))
-        unheaded = counts or 0 not in opening.numeric
-        if (
-            unheaded
-            and len(entries) == opening.width - 1
-            and (delimiter == " " or plain[0][1].startswith('"'))
-        ):
-            return replace(header, names=["", *entries], line=at)
-    return header
-
-
-def _names(line: str, delimiter: str, opening: Opening) -> list[str] | None:
-    if re.search(r"\s=\s|:\s", line):
-        return None
-    try:
-        ways = [next(split([line], each), (0, []))[1] for each in dict.fromkeys([delimiter, ",", "\t", " "])]
-    except csv.Error:
-        return None
-    ways += [re.split(r"\s{2,}", line.strip()), re.split(r"\s+(?![\s\[(])", line.strip())]
-    for names in ways:
-        if opening.fits(names) and any(char.isalpha() for char in line) and not all(map(is_number, names)):
-            return [name.strip(", ") for name in names]
-    return None
 
 
 def _check_headless(

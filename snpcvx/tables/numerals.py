@@ -25,6 +25,21 @@ _FORTRAN = re.compile(
 )
 _WIDE = re.compile("[\uff0b-\uff19]")
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}", re.A)
+_DIGITS = r"[.,]?\d(?:[\d.,' \u2019\xa0\u202f\u2009]*\d)?\.?(?:[eEdD][-+]?\d+)?"
+# Accountants write (1.5) or 1.5- for -1.5. NumPy prints an array of one number as [1.5].
+_ROUND = re.compile(rf"\s*\(\s*({_DIGITS})\s*\)\s*")
+_SIGNED = re.compile(rf"\s*\(\s*([-+\u2212]{_DIGITS})\s*\)\s*")
+_SQUARE = re.compile(rf"\[+\s*([-+]?{_DIGITS})\s*\]+")
+_TRAILING = re.compile(rf"({_DIGITS}) ?-")
+
+
+def in_round_brackets(entry: object) -> bool:
+    """Tell whether an entry is a number without a sign, in round brackets."""
+    return isinstance(entry, str) and "(" in entry and _ROUND.fullmatch(entry) is not None
+
+
+def signed_in_brackets(entry: object) -> bool:
+    return isinstance(entry, str) and _SIGNED.fullmatch(entry) is not None
 
 
 def is_missing(text: str) -> bool:
@@ -47,7 +62,7 @@ def parse(text: str, mark: str) -> float:
         except ValueError:
             pass
     text = unicodedata.normalize("NFKC", text) if _WIDE.search(text) else text
-    text = text.strip().replace("\u2212", "-")
+    text = _plainly_signed(text)
     if _SPACED_GROUPS.fullmatch(text):
         text = re.sub(r"[^-\d.,]", "", text)
     elif _GROUPED[mark].fullmatch(text):
@@ -64,11 +79,21 @@ def parse(text: str, mark: str) -> float:
         return np.nan
 
 
+def _plainly_signed(text: str) -> str:
+    """Take off any brackets, and put the sign first."""
+    text = text.strip().replace("\u2212", "-").replace("\u2013", "-")
+    if text.endswith((")", "]", "-")):
+        for form, sign in ((_ROUND, "-"), (_TRAILING, "-"), (_SIGNED, ""), (_SQUARE, "")):
+            if match := form.fullmatch(text):
+                return sign + match[1]
+    return text
+
+
 def shown_mark(texts: Iterable[str]) -> str | None:
     """Return the decimal mark of most entries that can be read in only one way, among the first thousand such."""
     votes = {".": 0, ",": 0}
     for text in texts:
-        if ("." in text or "," in text) and not _EITHER.fullmatch(text.strip().replace("\u2212", "-")):
+        if ("." in text or "," in text) and not _EITHER.fullmatch(_plainly_signed(text)):
             point, comma = (bool(np.isfinite(parse(text, mark))) for mark in ".,")
             if point != comma:
                 votes["." if point else ","] += 1

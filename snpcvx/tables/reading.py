@@ -12,9 +12,9 @@ import pandas as pd
 from snpcvx._arrays import Vector
 from snpcvx._errors import InputError, check_choice
 from snpcvx._files import PathLike
-from snpcvx.tables.columns import Columns, check_markers, warn, without_totals
+from snpcvx.tables.columns import Columns, check_markers, without_totals
 from snpcvx.tables.content import opened
-from snpcvx.tables.entries import Entries, Request
+from snpcvx.tables.entries import Entries, Request, warn
 from snpcvx.tables.formats import read_entries
 
 
@@ -50,9 +50,9 @@ def read_samples(
         ``.xlsx`` or Parquet. ``"-"`` is standard input. Columns without a name are ``x0``, ``x1`` and so on.
     columns : sequence of str, optional
         The columns to return, in this order. By default all are, except text, constant, empty and
-        row-counter columns, which a warning names.
+        row-counter columns, which a warning names. Nested values have names such as ``position[0]``.
     variable : str, optional
-        The array, struct or sheet to read, where there are several. Dots lead into structs.
+        The array, struct, group or sheet to read, where there are several. Dots lead into structs and groups.
     drop_missing : bool
         Drop the rows with a missing or non-numeric entry in a chosen column, and count them in a warning.
         By default they are an error.
@@ -64,7 +64,7 @@ def read_samples(
     Returns
     -------
     pandas.DataFrame
-        Finite float64 values, one row a sample.
+        Finite float64 values, one row a sample. Chains follow one another, without their warm-up draws.
 
     Examples
     --------
@@ -140,7 +140,9 @@ def read_table(
         warn(
             f"{where} is not UTF-8, and was read as {entries.guessed_encoding}. If a name is wrong, give --encoding."
         )
-    kept = table.complete_rows([*chosen, *causes, *weighting])
+    kept = table.complete_rows(used := [*chosen, *causes, *weighting])
+    for position in sorted(table.doubts.keys() & used):
+        warn(table.doubts[position])
 
     def table_of(positions: list[int]) -> pd.DataFrame:
         values = np.array([table.numbers(position) for position in positions]).T
@@ -190,7 +192,7 @@ def _choose(
         return chosen, {}
     reasons = {i: table.useless(i) for i in range(len(names)) if i not in inputs and i not in weights}
     chosen = [i for i, reason in reasons.items() if reason is None]
-    left_out = {names[i]: reason for i, reason in reasons.items() if reason}
+    left_out = {names[i]: reason for i, reason in reasons.items() if reason} | table.entries.unread
     if not chosen and inputs:
         raise InputError("--inputs names every column that varies, so none is left to fit. Name fewer.")
     if not chosen:

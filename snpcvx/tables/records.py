@@ -13,7 +13,9 @@ from snpcvx._errors import InputError, counted
 from snpcvx._limits import MAX_DIM
 from snpcvx.tables.entries import Entries, Request
 
-_OPENING = re.compile(rb"""(?:\s|(?:#|//|```)[^\n]*\n)*+(?:\{\s*["'}]|\[\s*(?:[\[{]|[-\d][-+\d.eE]*\s*,))""")
+_OPENING = re.compile(
+    rb"""(?:\s|(?:#|//|```)[^\n]*\n)*+(?:\{\s*["'}]|\[\s*(?:[\[{]|[-\d][-+\d.eE]*\s*,(?![^]\n]*\][;\t ]+\[)))"""
+)
 _NUMPY_SCALAR = re.compile(r"(np|numpy)\.(float|u?int)\d+|(np\.|numpy\.)?array")
 _DEEPEST = 5
 
@@ -100,7 +102,9 @@ def _flatten(value: Any, name: str, row: dict[str, Any], depth: int) -> None:
         for i, item in enumerate(value):
             _flatten(item, f"{name}[{i}]" if depth else f"x{i}", row, depth + 1)
     else:
-        row[name if depth else "x0"] = value if isinstance(value, int | float | str | None) else "..."
+        row[name if depth else "x0"] = (
+            value if isinstance(value, int | float | str | None) else "not a number"
+        )
 
 
 def _grid(records: dict[int, Any], request: Request) -> pd.DataFrame:

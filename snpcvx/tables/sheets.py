@@ -1,4 +1,4 @@
-"""Excel workbooks and Parquet files."""
+"""Excel workbooks."""
 
 import itertools
 import warnings
@@ -9,7 +9,6 @@ import pandas as pd
 
 from snpcvx._errors import InputError
 from snpcvx._extras import require
-from snpcvx._limits import check_rows
 from snpcvx.tables.entries import Entries, Request, find_name, without_header
 from snpcvx.tables.header import Opening, column_names, skipped, trimmed
 from snpcvx.tables.numerals import shown_mark
@@ -76,15 +75,3 @@ def _sheet(sheet: Any, opening: Opening, request: Request) -> Entries:
     titles = sum(number < (header.line or header.start) for number, _ in opening.rows)
     mark = shown_mark(entry for row in entries[:_SAMPLE_ROWS] for entry in row if isinstance(entry, str))
     return Entries(grid, described, "row", mark, skipped(header, titles))
-
-
-def read_parquet(file: IO[bytes], request: Request) -> Entries:
-    parquet = require("pyarrow.parquet", "parquet")
-    with request.parsing("Parquet"):
-        reader = parquet.ParquetFile(file)
-        check_rows(rows := reader.metadata.num_rows)
-        request.check_size(8 * rows * reader.metadata.num_columns)
-        # pandas' own metadata would turn a column into the index, where it could not be chosen.
-        grid = reader.read(use_threads=False).to_pandas(ignore_metadata=True, use_threads=False)
-    grid = grid.drop(columns=[name for name in grid if name.startswith("__index_level_")])
-    return Entries(grid.set_axis(pd.RangeIndex(1, len(grid) + 1)), "Parquet", "row")
