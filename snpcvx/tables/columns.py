@@ -123,15 +123,17 @@ class Columns:
         )
 
 
+def is_total(entry: object) -> bool:
+    return isinstance(entry, str) and _TOTAL.fullmatch(entry) is not None
+
+
 def without_totals(entries: Entries, where: str) -> Entries:
     """Take off a spreadsheet's closing rows of totals, which have numbers in all the right places."""
     grid, end = entries.grid, len(entries.grid)
     labels: list[str] = []
 
     def label(row: int) -> str | None:
-        return next(
-            (entry for entry in grid.iloc[row] if isinstance(entry, str) and _TOTAL.fullmatch(entry)), None
-        )
+        return next(filter(is_total, grid.iloc[row]), None)
 
     # If such words label rows all the way up, they are data.
     while end > 3 and (found := label(end - 1)) and not label(0) and len(labels) < 20:

@@ -4,9 +4,12 @@ import math
 from collections.abc import Iterator
 from typing import IO, Any
 
+import numpy as np
+
 from snpcvx._errors import InputError
 from snpcvx._extras import require
 from snpcvx.tables.arrays import choose
+from snpcvx.tables.content import BLOCK
 from snpcvx.tables.entries import Entries, Request
 from snpcvx.tables.matlab import NUMBERS
 from snpcvx.tables.netcdf import attribute_text, decoded
@@ -106,16 +109,22 @@ def _stored(name: str, item: Any, request: Request, *, matlab: bool) -> Stored:
         # Without names on the axes, only a short first one vouches for the schema.
         leading = 2 * (full[0] <= full[1])
 
-    def read(*selection: Any) -> Any:
-        return decoded(item[selection], item, f"{name!r} of {request.where}").transpose(axes)
+    def meant(raw: Any) -> Any:
+        return decoded(raw, item, f"{name!r} of {request.where}").transpose(axes)
 
     def take(axis: int, positions: list[int]) -> Any:
-        return read(*[slice(None)] * axes[axis], positions)
+        if axes[axis] == 0:
+            return meant(item[positions])
+        # HDF5 picks scattered values a hundred times more slowly than it reads whole rows.
+        chunk = item.chunks[0] if item.chunks else 1
+        step = max(BLOCK // (full[1] * item.dtype.itemsize * chunk), 1) * chunk
+        blocks = [item[start : start + step][:, positions] for start in range(0, full[0], step)]
+        return meant(np.concatenate(blocks, dtype=item.dtype))
 
     scale = attribute_text(item, "CLASS") == "DIMENSION_SCALE"
     return Stored(
         tuple(full[axis] for axis in axes),
-        lambda: read(...),
+        lambda: meant(item[...]),
         item.dtype.base,
         leading,
         None if item.dtype.shape else take,

@@ -187,7 +187,7 @@ def _check_headless(
     if titles:
         warnings.warn(
             f"Line {titles[-1][0]} of {request.where} does not give {opening.filled} names, so it was taken for a "
-            "title, and the columns are x0, x1 and so on.",
+            "title, and the columns are x0, x1 and so on. If it is the header, put each name in quotes.",
             SnpWarning,
             stacklevel=2,
         )

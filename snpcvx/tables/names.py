@@ -120,7 +120,9 @@ def _longer(
             names = _at_spaces(line, row, opening.width, request, commented=commented)
         # A single column's name may well hold spaces.
         whole = fitting.names is not None and opening.width == 1 and not re.search(r"\t|[,;|]\S", line)
-        if len(names) > opening.width and not (whole or _SETTING.search(line) or any(map(is_number, names))):
+        if len(names) <= opening.width or whole or any(map(is_number, names)):
+            continue
+        if not _SETTING.search(line if commented or delimiter == " " else names[0]):
             names = column_names(names, len(names))
             start = max(at, units or 0, *(each for each, _ in above[-1:])) + 1
             return Header(names[: opening.width], start, at, units, spare=tuple(names[opening.width :]))
@@ -142,6 +144,8 @@ def _at_spaces(line: str, row: str, width: int, request: Request, *, commented: 
     """Split a line of names at white space. Return nothing if it reads as a title."""
     words, padded = _entries(line, " "), re.split(r"\s*\t\s*|\s{2,}", line.strip())
     if request.columns and {*map(folded, request.columns)} <= {*map(folded, words)}:
+        return words
+    if line.count('"') == 2 * len(words):
         return words
     if len(padded) > width:
         return padded

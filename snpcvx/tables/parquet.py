@@ -1,5 +1,6 @@
 """Parquet files, of which only the columns that are needed are loaded."""
 
+from collections import deque
 from collections.abc import Iterator
 from typing import IO, Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from snpcvx._errors import InputError
 from snpcvx._extras import require
 from snpcvx._limits import MAX_DIM, check_rows
+from snpcvx.tables.columns import is_total
 from snpcvx.tables.entries import Entries, Request, folded
 from snpcvx.tables.numerals import is_missing, is_number
 
@@ -70,13 +72,17 @@ def _needed(fields: list[Any], request: Request) -> list[Any]:
 
 
 def _labels(reader: Any, fields: list[Any], request: Request) -> dict[str, Any]:
-    """Load the first column of short text, in which closing rows of totals would be labelled."""
+    """Load a column of short text if it ends in a label such as Total, so that such rows can be left out."""
+    last, paths = reader.num_row_groups - 1, [column.path for column in reader.schema]
     for field in fields:
-        if _is_string(field.type) and not field.name.startswith("__index_level_"):
-            position = [column.path for column in reader.schema].index(field.name)
-            known = reader.metadata.row_group(0).column(position).statistics
-            if known is not None and known.has_min_max and max(len(known.min), len(known.max)) <= _LONGEST:
-                return _gathered(reader, field.name, [field.name], request)
+        if not _is_string(field.type) or field.name.startswith("__index_level_"):
+            continue
+        known = reader.metadata.row_group(last).column(paths.index(field.name)).statistics
+        if known is None or not known.has_min_max or max(len(known.min), len(known.max)) > _LONGEST:
+            continue
+        batches = reader.iter_batches(_BATCH, [last], [field.name], use_threads=False)
+        if any(is_total(batch.column(field.name)[-1].as_py()) for batch in deque(batches, maxlen=1)):
+            return _gathered(reader, field.name, [field.name], request)
     return {}
 
 

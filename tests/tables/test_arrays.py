@@ -239,7 +239,8 @@ def test_netcdf_dimension_is_no_column_and_the_classic_format_is_named(read):
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("write", [lambda x: saved(np.save, x), lambda x: hdf5({"x": x})])
 def test_part_of_a_matrix_equals_those_columns_of_the_whole(read, monkeypatch, write, order, turn):
-    monkeypatch.setattr("snpcvx.tables.npy.BLOCK", 170)
+    for module in ("npy", "hdf5"):
+        monkeypatch.setattr(f"snpcvx.tables.{module}.BLOCK", 170)
     content = write(np.array(turn(VALUES), order=order))
     assert np.array_equal(read(content, ["x3", "x1"]), VALUES[:, [3, 1]])
 

@@ -36,6 +36,8 @@ def test_names_past_the_end_of_the_rows_are_empty_columns(read, delimiter, names
     "text",
     [
         "mass drift lag gust note\n" + lines(" "),
+        '"mass" "drift" "lag" "Gust speed"\n' + lines("  "),
+        "mass,drift,lag,note: optional\n" + lines(","),
         "%mass drift lag y_1 y_2 y_3 y_4\n" + lines("  "),
         "mass drift\tlag  gust\n" + lines("\t"),
         "mass,drift,lag,gust,note\nkg,m,s\n" + lines(","),
