@@ -40,12 +40,20 @@ class Journal:
 
     def append(self, values: Iterable[Any]) -> None:
         """Add a line for each value, and return once they are on the disk."""
-        text = "\n" * self._unterminated + "".join(json.dumps(value) + "\n" for value in values)
-        with self._path.open("ab") as file:
+        lines = [json.dumps(value) + "\n" for value in values]
+        if any(len(line) > _LONGEST_LINE for line in lines):
+            raise InputError(
+                f"An entry of '{self.name}' would exceed {_LONGEST_LINE / 1e6:.0f} MB, and could not be read "
+                "again. Return fewer outputs."
+            )
+        text = memoryview(("\n" * self._unterminated + "".join(lines)).encode())
+        with self._path.open("ab", buffering=0) as file:
             if self._torn_at is not None:
                 file.truncate(self._torn_at)
-            file.write(text.encode())
-            file.flush()
+            # If the disk fills up midway, the next lines must not be joined to the fragment.
+            self._torn_at = file.seek(0, os.SEEK_END)
+            while text:
+                text = text[file.write(text) :]
             os.fsync(file.fileno())
         self._torn_at, self._unterminated = None, False
 
