@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from snpcvx._errors import InputError
+from snpcvx._quiet import ignoring
 from snpcvx.solvers.hessian import Hessian
 from snpcvx.solvers.signed import Outcome, SignedProblem
 from snpcvx.solvers.solution import Status
@@ -96,9 +96,7 @@ def solve(signed: SignedProblem, q: np.ndarray, constraints: Constraints | None 
         problem = cp.Problem(problem.objective, problem.constraints + added)
         if not problem.is_dcp():
             raise InputError("The added constraints are not convex by cvxpy's rules. Restate them.")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Solution may be inaccurate")
-        warnings.filterwarnings("ignore", category=RuntimeWarning)
+    with ignoring("Solution may be inaccurate", RuntimeWarning):
         try:
             problem.solve(solver=cp.CLARABEL)
         except cp.SolverError:

@@ -1,6 +1,5 @@
 """The error of a probability against the number of runs: `propagate` and its peers, on several cases."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -9,7 +8,8 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from snpcvx._errors import InputError, SnpWarning
+from snpcvx._errors import InputError
+from snpcvx._quiet import ignoring
 from snpcvx.study.events import Event, read_event
 from snpcvx.study.kind import Cell, Row, read_trials, trial_range
 from snpcvx.study.peers.probabilities import METHODS, Trial
@@ -106,9 +106,8 @@ class Efficiency:
             if budgets is not None and trial.budget not in budgets:
                 continue
             start = trial.clock()
-            with warnings.catch_warnings():
-                # Small budgets often miss the region, and what that costs is the very thing measured.
-                warnings.filterwarnings("ignore", "No run ended in the region", SnpWarning)
+            # Small budgets often miss the region, and what that costs is the very thing measured.
+            with ignoring("No run ended in the region"):
                 row = METHODS[method](trial)
             seconds = round(row.get("seconds", 0.0) + trial.clock() - start, 4)
             rows.append({"method": method} | blank | row | {"seconds": seconds, "status": "done"})
