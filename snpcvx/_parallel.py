@@ -1,17 +1,16 @@
 """Running independent tasks here, on local processes, on an executor or on a Dask cluster."""
 
-import os
-import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, wait
 from contextlib import closing, contextmanager, nullcontext
 from functools import partial
 from itertools import islice
-from typing import TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 from snpcvx._arrays import as_count
 from snpcvx._cluster import Workers, is_client, on_cluster
+from snpcvx._processes import Lost, Processes
 from snpcvx._threads import blas_threads
 
 Task = TypeVar("Task")
@@ -25,6 +24,69 @@ def as_jobs(jobs: int) -> int:
     return -1 if jobs == -1 else as_count(jobs, "jobs (or -1 for every core)", 1)
 
 
+class Pool(Generic[Task, Result]):
+    """Runs a function on tasks, each with one BLAS thread. Its local processes last until `close`.
+
+    Parameters
+    ----------
+    function : callable
+        Takes one task. If it raises, the other tasks are cancelled and the error passes on.
+    jobs : int
+        The number of local processes: 1 stays in this process and -1 uses every core.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Used instead of local processes, and left open.
+    seconds : callable, optional
+        From a task to the time that it may take. Only a process can be stopped, so every task then runs in
+        one of ours, also with one job or on an executor.
+    own_threads : bool
+        Whether tasks that run in this process, one after another, keep all of its BLAS threads.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Task], Result],
+        *,
+        jobs: int = 1,
+        executor: "Workers | None" = None,
+        seconds: Callable[[Task], float] | None = None,
+        own_threads: bool = False,
+    ) -> None:
+        self._function: Callable[[Task], Any] = function
+        self._executor, self._seconds, self._own_threads = executor, seconds, own_threads
+        self._processes: Processes | None = None
+        jobs = as_jobs(jobs)
+        if executor is None and (jobs != 1 or seconds):
+            from joblib import cpu_count
+
+            self._processes = Processes(function, cpu_count() if jobs == -1 else jobs)
+        elif seconds:
+            self._function = partial(_in_own_process, function, seconds)
+
+    def completed(self, tasks: Iterable[Task]) -> Generator[tuple[int, Result | Lost], None, None]:
+        """Yield each task's index and result as it finishes; `Lost` if its process died or overran."""
+        function, executor, todo = self._function, self._executor, list(tasks)
+        if not todo:
+            return
+        if self._processes is not None:
+            results = self._processes.completed(todo, self._seconds)
+        elif is_client(executor):
+            results = on_cluster(partial(_run, function), list(enumerate(todo)), executor, _MAX_PENDING)
+        elif executor is not None:
+            results = _on_executor(function, todo, cast(Executor, executor))
+        elif self._own_threads:
+            results = ((index, function(task)) for index, task in enumerate(todo))
+        else:
+            results = (_run(function, index, task) for index, task in enumerate(todo))
+        # Some BLAS limits hold for a whole process. Unless this thread sets one first, an executor's threads
+        # lift each other's.
+        with nullcontext() if executor is None else blas_threads(1), closing(results):
+            yield from results
+
+    def close(self) -> None:
+        if self._processes is not None:
+            self._processes.close()
+
+
 def completed(
     function: Callable[[Task], Result],
     tasks: Iterable[Task],
@@ -32,45 +94,31 @@ def completed(
     jobs: int = 1,
     executor: "Workers | None" = None,
     progress: str | None = None,
-    own_threads: bool = False,
+    if_lost: Callable[[str], Result] | None = None,
 ) -> Generator[tuple[int, Result], None, None]:
-    """Yield ``(index, function(tasks[index]))`` as the tasks finish, each run with one BLAS thread.
+    """Yield ``(index, function(tasks[index]))`` as the tasks finish, on a `Pool` of their own.
 
-    Parameters
-    ----------
-    function : callable
-        Takes one task. If it raises, the tasks not yet started are cancelled and the error passes on.
-    tasks : iterable
-    jobs : int
-        The number of local processes: 1 stays in this process and -1 uses every core.
-    executor : concurrent.futures.Executor or distributed.Client, optional
-        Used instead of local processes, and left open.
-    progress : str, optional
-        The label of a progress report on standard error.
-    own_threads : bool
-        Whether tasks that run in this process, one after another, keep all of its BLAS threads.
+    `progress` is the label of a report on standard error. When a task's process dies, `if_lost` makes a result
+    from the reason; without it, the loop ends with an error.
     """
-    jobs = as_jobs(jobs)
     todo = list(tasks)
-    if not todo:
-        return
-    if is_client(executor):
-        results = on_cluster(partial(_run, function), list(enumerate(todo)), executor, _MAX_PENDING)
-    elif executor is not None:
-        results = _on_executor(function, todo, cast(Executor, executor))
-    elif jobs == 1 and own_threads:
-        results = ((index, function(task)) for index, task in enumerate(todo))
-    elif jobs == 1 or len(todo) < 2:
-        results = (_run(function, index, task) for index, task in enumerate(todo))
-    else:
-        results = _on_processes(function, todo, jobs)
-    # Some BLAS limits hold for a whole process. Unless this thread sets one first, an executor's threads
-    # lift each other's.
-    shared_limit = nullcontext() if executor is None else blas_threads(1)
-    with shared_limit, closing(results), reporting(progress, len(todo)) as advance:
-        for result in results:
+    with (
+        closing(Pool(function, jobs=jobs, executor=executor)) as pool,
+        closing(pool.completed(todo)) as results,
+        reporting(progress, len(todo)) as advance,
+    ):
+        for index, result in results:
+            if isinstance(result, Lost):
+                if if_lost is None:
+                    raise ChildProcessError(f"Task {index} was lost: {result.reason}. Try it with jobs=1.")
+                result = if_lost(result.reason)
             advance(1)
-            yield result
+            yield index, result
+
+
+def _in_own_process(function: Callable[[Task], Any], seconds: Callable[[Task], float], task: Task) -> Any:
+    with closing(Processes(function, 1)) as processes:
+        return dict(processes.completed([task], seconds))[0]
 
 
 def _run(function: Callable[[Task], Result], index: int, task: Task) -> tuple[int, Result]:
@@ -82,10 +130,12 @@ def _on_executor(
     function: Callable[[Task], Result], tasks: Sequence[Task], executor: Executor
 ) -> Generator[tuple[int, Result], None, None]:
     waiting = enumerate(tasks)
+    # A short queue keeps the workers busy, and lets a fault in the first results stop the rest.
+    most = min(2 * (getattr(executor, "_max_workers", None) or _MAX_PENDING), _MAX_PENDING)
     pending: set[Future[tuple[int, Result]]] = set()
     try:
         while True:
-            for index, task in islice(waiting, _MAX_PENDING - len(pending)):
+            for index, task in islice(waiting, most - len(pending)):
                 pending.add(executor.submit(_run, function, index, task))
             if not pending:
                 return
@@ -96,31 +146,6 @@ def _on_executor(
     finally:
         for future in pending:
             future.cancel()
-
-
-def _on_processes(
-    function: Callable[[Task], Result], tasks: Sequence[Task], jobs: int
-) -> Generator[tuple[int, Result], None, None]:
-    from joblib import Parallel, delayed, parallel_config
-
-    with parallel_config("loky", inner_max_num_threads=1, initializer=_die_with, initargs=(os.getpid(),)):
-        # Batching would hold finished results back, where a kill loses them.
-        pool = Parallel(jobs, return_as="generator_unordered", batch_size=1, max_nbytes=None)
-        results = pool(delayed(_run)(function, index, task) for index, task in enumerate(tasks))
-    yield from results
-
-
-def _die_with(parent: int) -> None:
-    """End this worker soon after its parent, which cannot clean up if it is killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    # Windows does not hand orphans to a new parent, so there is nothing to watch.
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager

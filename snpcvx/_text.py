@@ -1,0 +1,28 @@
+"""Users' text and errors, in a form that is safe to show."""
+
+import unicodedata
+
+# Control characters, lone surrogates, and the separators of lines and paragraphs.
+_ACTIVE = ("Cc", "Cs", "Zl", "Zp")
+_DIRECTION_MARKS = "\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069"
+
+
+def inert(text: str, keep: str = "") -> str:
+    """Spell out the characters that could drive a terminal or break a line, except those in `keep`."""
+    if text.isprintable():
+        return text
+    return "".join(
+        repr(char)[1:-1]
+        if char not in keep and (unicodedata.category(char) in _ACTIVE or char in _DIRECTION_MARKS)
+        else char
+        for char in text
+    )
+
+
+def described(error: BaseException) -> str:
+    """Return an error's class and message, even if asking for the message raises another."""
+    try:
+        message = str(error)
+    except (Exception, SystemExit):
+        message = "(its message cannot be shown)"
+    return inert(f"{type(error).__name__}: {message}", keep="\n\t")
