@@ -129,6 +129,14 @@ def test_error_on_a_worker_fails_only_its_run(client):
     np.testing.assert_array_equal(np.isnan(runs.outputs), runs.inputs > 0.75)
 
 
+def test_workers_draw_their_own_noise_and_keep_a_timeout(client):
+    generator = np.random.default_rng(0)
+    runs = snp.simulate(lambda x: generator.random(len(x)), [stats.norm()], 12, executor=client)
+    assert len(np.unique(runs.outputs)) == 12
+    with pytest.raises(snp.InputError, match="timed out"):
+        snp.simulate(lambda x: time.sleep(600), [stats.norm()], 1, executor=client, timeout=0.1)
+
+
 def test_equal_tasks_each_run_on_a_worker(cluster, monkeypatch):
     client, workers = cluster
     monkeypatch.setattr("snpcvx._parallel._MAX_PENDING", 4)

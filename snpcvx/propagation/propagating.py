@@ -33,6 +33,7 @@ def propagate(
     progress: bool = False,
     store: PathLike | None = None,
     batch: int | None = None,
+    timeout: float | None = None,
 ) -> Propagation:
     """Find the distribution of a model's outputs, calling it on at most `budget` points.
 
@@ -66,6 +67,9 @@ def propagate(
     batch : int, optional
         The most runs to hand to the model, or to a worker, at once. No point is run twice, so a batch that
         raises fails as a whole.
+    timeout : float, optional
+        The seconds that a run may take. A longer one is stopped, with any programs that it started, and fails.
+        The model then runs in another process, even with one job.
 
     Returns
     -------
@@ -90,13 +94,14 @@ def propagate(
         check_region(focus, getattr(focus, "dim", 0))
     options: dict[str, Any] = {"jobs": jobs, "progress": progress, "store": store, "batch": batch}
     with connected(executor) as workers:
-        evaluator = Evaluator(model, vectorized=vectorized, executor=workers, retry=False, **options)
         generator = resumable_generator(rng, store, law.dim)
-        spending = Spending(law, evaluator, budget, generator)
-        if focus is None:
-            spend_evenly(spending)
-        else:
-            spend_near(spending, focus)
+        options |= {"timeout": timeout, "rng": generator}
+        with Evaluator(model, vectorized=vectorized, executor=workers, retry=False, **options) as evaluator:
+            spending = Spending(law, evaluator, budget, generator)
+            if focus is None:
+                spend_evenly(spending)
+            else:
+                spend_near(spending, focus)
     points, outputs, weights = spending.state()
     runs = Runs(points.inputs, outputs, weights, evaluator.failures, evaluator.names, _origin="drawn")
     warn_of_failures(runs)

@@ -14,13 +14,17 @@ from snpcvx._journal import Journal
 from snpcvx.density.samples import Names
 
 FORMAT = "snpcvx-runs"
-VERSION = 1
+VERSION = 2
+"""Version 2 marks runs with the model that made them. A file of version 1 stays one, and gets no marks."""
+
+Mark = dict[str, Any]
 
 
 class Record(NamedTuple):
     """One run. A failed one has a `reason` and no `output`; `raised` tells an error from a NaN.
 
     If the model names its outputs, the first run that succeeds carries the `names` for the whole file.
+    The mark in `model` holds for this run and the following ones, up to the next mark.
     """
 
     row: int
@@ -30,6 +34,7 @@ class Record(NamedTuple):
     reason: str | None = None
     raised: bool = False
     names: list[str] | None = None
+    model: Mark | None = None
 
 
 def _numbers(values: Any, size: int | None) -> bool:
@@ -48,6 +53,15 @@ def _names_fit(record: Record) -> bool:
     )
 
 
+def _mark_fits(mark: Any) -> bool:
+    return mark is None or (
+        isinstance(mark, dict)
+        and all(isinstance(mark.get(key), str) for key in ("python", "code"))
+        and all(isinstance(mark.get(key), dict) for key in ("values", "noise"))
+        and all(isinstance(start, str) for start in mark["noise"].values())
+    )
+
+
 class RunFile:
     """The runs in a file, and a way to add to them. Opening an existing file never changes it.
 
@@ -57,6 +71,8 @@ class RunFile:
         The numbers of inputs and of outputs; `width` is None until a run has succeeded.
     names
         The names of the outputs, if the model gave any.
+    marks
+        What the file knows of the models that made its runs; see `Provenance`.
     seed
         What to draw inputs with when the user gives no `rng`.
     """
@@ -69,8 +85,9 @@ class RunFile:
         self.width: int | None = None
         self.names: Names = None
         self.records: list[Record] = []
+        self.marks: list[Mark] = []
         with closing(self._journal.read()) as lines:
-            self.dim, self.seed = self._header(next(lines, (1, None))[1])
+            self._version, self.dim, self.seed = self._header(next(lines, (1, None))[1])
             for number, fields in lines:
                 self._keep(self._record(fields, number))
 
@@ -95,7 +112,7 @@ class RunFile:
                 "Give each model a store of its own."
             )
 
-    def _header(self, header: Any) -> tuple[int, int]:
+    def _header(self, header: Any) -> tuple[int, int, int]:
         if not isinstance(header, dict) or header.get("format") != FORMAT:
             raise InputError(
                 f"'{self.name}' is not a run file. Give the path of one, or a new path as store."
@@ -103,11 +120,18 @@ class RunFile:
         version, dim, seed = (header.get(key) for key in ("version", "inputs", "seed"))
         if type(version) is int and version > VERSION:
             raise InputError(
-                f"'{self.name}' has the later format {version}, and this snpcvx reads {VERSION}. Upgrade snpcvx."
+                f"'{self.name}' has the later format {version}, and this snpcvx reads up to {VERSION}. "
+                "Upgrade snpcvx."
             )
-        if version != VERSION or type(dim) is not int or type(seed) is not int or dim < 1 or seed < 0:
+        if (
+            version not in (1, VERSION)
+            or type(dim) is not int
+            or type(seed) is not int
+            or dim < 1
+            or seed < 0
+        ):
             raise InputError(f"The header of '{self.name}', in line 1, is damaged. Restore it from a copy.")
-        return dim, seed
+        return int(version), dim, seed
 
     def _record(self, fields: Any, number: int) -> Record:
         try:
@@ -120,6 +144,7 @@ class RunFile:
                 and (isinstance(record.reason, str) if record.output is None else record.reason is None)
                 and (record.output is None or _numbers(record.output, self.width))
                 and _names_fit(record)
+                and _mark_fits(record.model)
             ):
                 return record
         except (TypeError, OverflowError):
@@ -134,17 +159,34 @@ class RunFile:
             self.width = len(record.output)
         if record.names is not None:
             self.names = tuple(record.names)
+        if record.model is not None:
+            self.marks.append(record.model)
 
-    def append(self, records: Iterable[Record], names: Names = None) -> None:
+    def append(self, records: Iterable[Record], names: Names = None, mark: Mark | None = None) -> None:
         """Add runs, and return once they are on the disk."""
         lines = []
         for record in records:
             if names and not self.names and record.output is not None:
                 record = record._replace(names=list(names))
+            if self._version > 1 and mark is not None and self.marks[-1:] != [mark]:
+                record = record._replace(model=mark)
+            if not (_numbers([record.weight], 1) and record.weight >= 0):
+                raise InputError(
+                    f"A run has the weight {record.weight}, which '{self.name}' cannot hold. Check the proposal."
+                )
             self._keep(record)
             defaults = Record._field_defaults
             lines.append({k: v for k, v in record._asdict().items() if k not in defaults or v != defaults[k]})
         self._journal.append(lines)
+
+    def marks_of_results(self) -> list[Mark]:
+        """Return the marks under which some run returned. Errors are tried again, so theirs do not matter."""
+        found, mark = {}, None
+        for record in self.records:
+            mark = record.model or mark
+            if mark is not None and not record.raised:
+                found[id(mark)] = mark
+        return list(found.values())
 
     def latest(self) -> list[Record]:
         """Return the runs in the order of their rows, less the errors that a later attempt replaced."""

@@ -55,13 +55,16 @@ def simulate(
     progress: bool = False,
     store: PathLike | None = None,
     batch: int | None = None,
+    timeout: float | None = None,
 ) -> Runs:
     """Run a model on `n` draws of its inputs.
 
     Parameters
     ----------
     model : callable
-        From (n, inputs) to (n, outputs), or to (n,) for one output. A DataFrame's columns name the outputs.
+        From (n, inputs) to (n, outputs), or to (n,) for one output. A dict's keys or a DataFrame's columns name
+        the outputs. A random model should take a second parameter `rng`, without a default: it then gets a
+        `numpy.random.Generator` for each run.
     inputs : distribution or list of distributions
         A frozen `scipy.stats.multivariate_normal`, a univariate SciPy distribution, a `Density`, or a list
         of these, which are independent. Uncertain parameters are more input columns.
@@ -73,7 +76,7 @@ def simulate(
         Where "importance" draws 70 % of its runs; by default, a widened `inputs`. The rest come from `inputs`,
         which bounds the weights.
     rng : int or numpy.random.Generator, optional
-        Seeds the draws of the inputs. By default they are fresh.
+        Seeds the draws of the inputs, and the model's `rng`. By default they are fresh.
     vectorized : bool
         If False, the model takes the (inputs,) of one run and returns a number or a vector.
     jobs : int
@@ -84,14 +87,17 @@ def simulate(
         Whether to report on standard error.
     store : path, optional
         A file that receives runs as they finish. Those that it holds already are not run again, unless they
-        raised an error. `Runs.load` reads it.
+        raised an error. A warning says if the model has changed since. `Runs.load` reads it.
     batch : int, optional
         The most runs to hand to the model, or to a worker, at once.
+    timeout : float, optional
+        The seconds that a run may take. A longer one is stopped, with any programs that it started, and fails.
+        The model then runs in another process, even with one job.
 
     Returns
     -------
     Runs
-        Runs that raise an error or return NaN or infinity are kept as NaN, and a warning counts them.
+        Runs that raise, exit, time out or return NaN or infinity are kept as NaN, and a warning counts them.
 
     Examples
     --------
@@ -106,9 +112,12 @@ def simulate(
     law = as_inputs(inputs)
     options: dict[str, Any] = {"jobs": jobs, "progress": progress, "store": store, "batch": batch}
     with connected(executor) as workers:
-        evaluator = Evaluator(model, vectorized=vectorized, executor=workers, **options)
-        points, ratios = draw(law, n, sampler, resumable_generator(rng, store, law.dim), proposal)
-        outputs = evaluator(points, ratios)
+        generator = resumable_generator(rng, store, law.dim)
+        with Evaluator(
+            model, vectorized=vectorized, executor=workers, timeout=timeout, rng=generator, **options
+        ) as evaluator:
+            points, ratios = draw(law, n, sampler, generator, proposal)
+            outputs = evaluator(points, ratios)
     runs = Runs(points, outputs, ratios, evaluator.failures, evaluator.names, _origin="drawn")
     warn_of_failures(runs)
     return runs

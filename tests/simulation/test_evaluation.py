@@ -12,7 +12,8 @@ from snpcvx._errors import InputError, SnpWarning
 from snpcvx.density import Box
 from snpcvx.estimation import estimate
 from snpcvx.simulation import Runs, simulate
-from snpcvx.simulation.evaluation import Evaluator, Failure, _call
+from snpcvx.simulation.evaluation import Evaluator, Failure
+from snpcvx.simulation.outcomes import outcome_of
 
 FIXTURE = Path(__file__).parents[1] / "data" / "runs_v1.jsonl"
 POINTS = np.c_[:40.0]
@@ -57,7 +58,7 @@ def test_error_that_cannot_be_pickled_still_leaves_a_worker():
     def model(x):
         raise ValueError("stuck", lambda: None)
 
-    assert "stuck" in str(pickle.loads(pickle.dumps(_call(model, True, POINTS))).error)
+    assert "stuck" in str(pickle.loads(pickle.dumps(outcome_of(model, True, POINTS))).error)
 
 
 def test_without_retry_no_point_is_seen_twice():
@@ -110,7 +111,8 @@ snpcvx.simulate(model, norm(), 15, store="runs", vectorized=False)
         finished = [float(word) for word in process.stdout.readline().split()]
         process.kill()
     assert len(finished) == 6
-    runs = simulate(model := Counted(), stats.norm(), 15, store=tmp_path / "runs")
+    with pytest.warns(SnpWarning, match="model has changed"):
+        runs = simulate(model := Counted(), stats.norm(), 15, store=tmp_path / "runs")
     assert finished + model.seen == runs.inputs[:, 0].tolist()
     np.testing.assert_array_equal(runs.outputs, runs.inputs * [1, 2])
 
@@ -162,7 +164,7 @@ def test_first_format_is_read():
         ("a,b\n1,2", 2, "not a run file"),
         (FIXTURE.read_text(), 3, "2 inputs, but this model has 3"),
         (FIXTURE.read_text() + '{"row', 2, "1 outputs, but this model has 2"),
-        (FIXTURE.read_text().replace('"version": 1', '"version": 2'), 2, "later format"),
+        (FIXTURE.read_text().replace('"version": 1', '"version": 3'), 2, "later format"),
         (FIXTURE.read_text().replace("[1.0, 2.0]", "[1.0]"), 2, "Line 3"),
     ],
     ids=["foreign", "inputs", "outputs", "later", "damaged"],
