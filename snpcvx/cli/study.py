@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from snpcvx._text import inert
+
 
 def study(
     file: Annotated[
@@ -31,7 +33,7 @@ def study(
 
     folder = Path("build", "results", file.stem) if output is None else output
     runs = run_study(file, output=folder, jobs=jobs, executor=scheduler)
-    typer.echo((folder / SUMMARY).read_text(encoding="utf-8"), nl=False)
-    typer.echo(f"The results are in '{folder}'.", err=True)
+    typer.echo(inert((folder / SUMMARY).read_text(encoding="utf-8"), keep="\n"), nl=False)
+    typer.echo(f"The results are in '{inert(str(folder))}'.", err=True)
     if (runs["status"] == "failed").all():
         raise typer.Exit(1)

@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from snpcvx._text import inert
+
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
@@ -17,17 +19,22 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 def csv_text(table: pd.DataFrame) -> str:
     """Return CSV in which a whole number stays whole beside an empty entry, and no text is a formula."""
 
-    def inert(entry: Any) -> Any:
-        return f"'{entry}" if isinstance(entry, str) and entry.startswith(("=", "+", "-", "@")) else entry
+    def as_text(entry: Any) -> Any:
+        if not isinstance(entry, str):
+            return entry
+        entry = inert(entry, keep="\n")
+        return f"'{entry}" if entry.lstrip().startswith(("=", "+", "-", "@")) else entry
 
     table = table.copy()
     for column in table.select_dtypes(exclude="number"):
-        table[column] = pd.Series([inert(entry) for entry in table[column]], table.index, dtype=object)
+        table[column] = pd.Series([as_text(entry) for entry in table[column]], table.index, dtype=object)
+    table.columns = pd.Index([as_text(column) for column in table])
     return table.to_csv(index=False, lineterminator="\n", float_format=lambda x: str(x).removesuffix(".0"))
 
 
 def markdown_text(text: str) -> str:
-    return re.sub(r"([\\|<*`\[])", r"\\\1", " ".join(text.split()))
+    """Return text on one line that Markdown and a terminal show as it is. Inside a word, `_` is no mark."""
+    return re.sub(r"([\\|<*`\[~$]|&(?=#?\w+;)|(?<![^\W_])_|^#)", r"\\\1", inert(" ".join(text.split())))
 
 
 def markdown_table(table: pd.DataFrame, formats: Mapping[str, str] | None = None) -> str:

@@ -14,6 +14,8 @@ from snpcvx._cluster import Workers, connected
 from snpcvx._errors import SnpWarning, check_choice
 from snpcvx._files import PathLike, write_text
 from snpcvx._parallel import completed
+from snpcvx._text import described
+from snpcvx.simulation.outcomes import ends_the_call
 from snpcvx.study import store
 from snpcvx.study.kind import Cell, Kind, Row, expand
 from snpcvx.study.kinds.accuracy import Accuracy
@@ -55,8 +57,10 @@ def run_settings(
     with connected(executor) as workers:
         done = store.Results() if folder is None else store.claim(folder, settings, kind.digest, cells)
         pending = [cell for cell in cells if _failed(done.rows.get(store.cell_key(cell)))]
-        label, jobs = name if progress else None, min(jobs, len(pending) or 1)
-        finished = completed(partial(_run_cell, kind), pending, jobs=jobs, executor=workers, progress=label)
+        label, jobs = name if progress else None, min(jobs, len(cells))
+        finished = completed(
+            partial(_run_cell, kind), pending, jobs=jobs, executor=workers, progress=label, if_lost=_failure
+        )
         with closing(finished):
             for k, rows in finished:
                 done.add(pending[k], rows)
@@ -83,8 +87,14 @@ def _failed(rows: list[Row] | None) -> bool:
 def _run_cell(kind: Kind, cell: Cell) -> list[Row]:
     try:
         return kind.run(cell)
-    except (Exception, SystemExit) as error:  # Simulators that began as scripts call sys.exit.
-        return [{"status": "failed", "error": f"{type(error).__name__}: {error}"}]
+    except BaseException as error:  # Simulators that began as scripts call sys.exit.
+        if ends_the_call(error):
+            raise
+        return _failure(described(error))
+
+
+def _failure(reason: str) -> list[Row]:
+    return [{"status": "failed", "error": reason}]
 
 
 def _write_outputs(folder: Path, title: str, kind: Kind, runs: pd.DataFrame, coordinates: list[str]) -> None:
@@ -99,8 +109,11 @@ def _write_outputs(folder: Path, title: str, kind: Kind, runs: pd.DataFrame, coo
             for name, figure in kind.figures(finished):
                 save_figure(figure, folder / name)
                 parts.append(f"![{Path(name).stem.replace('_', ' ')}]({name})")
-        except Exception as error:  # A figure may run the model again; the tables must survive that.
-            parts.append(markdown_text(f"A figure failed: {type(error).__name__}: {error}"))
+        except (
+            Exception,
+            SystemExit,
+        ) as error:  # A figure may run the model again; the tables must survive that.
+            parts.append(markdown_text(f"A figure failed: {described(error)}"))
             warnings.warn(parts[-1], SnpWarning, stacklevel=4)
     if len(failed := runs[runs["status"] == "failed"]):
         parts += ["## Failed runs", markdown_table(failed[[*coordinates, "error"]])]

@@ -1,13 +1,12 @@
 """Where a study's samples come from: a built-in system, a user's function or a file."""
 
 import hashlib
-import importlib
 import inspect
-import sys
-import types
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cache, partial
+import os
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,11 +15,15 @@ from scipy import stats
 
 from snpcvx import systems
 from snpcvx._arrays import Matrix, Vector, as_count, as_finite, cholesky_factor
-from snpcvx._errors import InputError, check_choice, suggestion
-from snpcvx._files import read_bytes
+from snpcvx._errors import InputError, SnpWarning, check_choice, suggestion
 from snpcvx._limits import check_dim, check_rows
-from snpcvx.simulation import simulate
+from snpcvx._text import described
+from snpcvx.density.samples import shown_names
+from snpcvx.simulation import Runs, simulate
+from snpcvx.simulation.noise import Streams, seed_from, takes_rng
+from snpcvx.simulation.outcomes import as_columns
 from snpcvx.simulation.samplers import SAMPLERS, UNWEIGHTED
+from snpcvx.study.code import Code
 from snpcvx.study.settings import Section
 from snpcvx.tables import read_samples
 
@@ -31,31 +34,53 @@ _MODEL_KEYS = ("parameters", "inputs", "sampler", "names", "columns")
 _KEYS = {"system": _MODEL_KEYS, "function": _MODEL_KEYS, "file": ("columns",)}
 # Streams of random numbers that must never overlap.
 _FITTED, _HELD_OUT, _PROBE = range(3)
+_STREAMS: dict[tuple[int, bool], Streams] = {}
 
 
 @dataclass(frozen=True)
 class Simulator:
     """Runs of a model on random inputs.
 
-    It holds the model's name, and the `code` of a module beside the study file, so that any process can
-    rebuild it, even on a machine without that folder.
+    It holds a system's name or the user's `code`, so that any process can rebuild the model, even on a machine
+    without the study's folder. `keys` orders the outputs of a model that returns a dict.
     """
 
     seed: int
     names: tuple[str, ...]
     digest: str | None
     target: str
-    folder: Path
-    code: bytes | None
+    code: Code | None
     parameters: dict[str, Any]
     inputs: Any
     sampler: str
     columns: list[int] | None = None
+    keys: tuple[str, ...] = ()
+    home: int = field(default_factory=os.getpid)
 
     def model(self) -> Any:
-        if self.target in SYSTEMS:
+        if self.code is None:
             return getattr(systems, self.target)(**self.parameters)
-        return partial(_find_function(self.target, self.folder, self.code), **self.parameters)
+        return partial(self._call, self.code.function())
+
+    def _call(self, function: Callable[..., Any], inputs: Matrix) -> Any:
+        """Call the user's function. Its noise follows from the seed and the inputs, and so from the cell."""
+        model = partial(function, **self.parameters)
+        seed = seed_from(self.seed, hashlib.sha256(inputs.tobytes()).digest())
+
+        def call() -> Any:
+            noise = {"rng": np.random.default_rng(seed)} if takes_rng(model) else {}
+            return model(inputs.copy(), **noise)
+
+        streams = _streams(function, os.getpid() != self.home)
+        given = streams.run(call, seed)
+        if streams.doubt:
+            warnings.warn(streams.doubt, SnpWarning, stacklevel=2)
+        if not (self.keys and isinstance(given, Mapping)):
+            return given
+        table = as_columns(given, len(inputs))
+        if table.names is None or set(table.names) != set(self.keys):
+            raise InputError(f"The model named its outputs {table.names}, and {self.keys} before.")
+        return table.values[:, [table.names.index(key) for key in self.keys]]
 
     def outputs(self, inputs: Matrix) -> Matrix:
         """Return the chosen outputs of the model at given inputs."""
@@ -81,16 +106,34 @@ class Simulator:
         return self._chosen(model.trajectory(np.asarray(start), 600)) if np.isfinite(start).all() else None
 
     def _run(self, count: int, sampler: str, stream: list[int]) -> Matrix:
-        outputs = self._chosen(self.all_outputs(count, sampler, stream))
+        runs = self.runs(self.model(), count, sampler, stream)
+        outputs = self._chosen(runs.outputs)
         # Counting would take a lost run for one outside the region.
+        if not np.isfinite(outputs).all():
+            raise InputError(
+                f"A study needs finite outputs, but {len(runs.failures):,} of {count:,} runs failed "
+                f"({runs.failures[0].reason}). Correct the model, or narrow its inputs."
+            )
         return as_finite(outputs, "The model's outputs", (count, len(self.names)))
 
     def _chosen(self, outputs: Matrix) -> Matrix:
         return outputs if self.columns is None else outputs[:, self.columns]
 
-    def all_outputs(self, count: int, sampler: str, stream: list[int]) -> Matrix:
+    def runs(self, model: Any, count: int, sampler: str, stream: list[int]) -> Runs:
         rng = np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=stream))
-        return simulate(self.model(), self.inputs, count, sampler=sampler, rng=rng).outputs
+        return simulate(model, self.inputs, count, sampler=sampler, rng=rng)
+
+
+def _streams(function: Callable[..., Any], in_worker: bool) -> Streams:
+    # By identity, as a callable object need not be hashable. `Streams` holds it, so its id is not used again.
+    if (key := (id(function), in_worker)) not in _STREAMS:
+        _STREAMS[key] = Streams(function, {}, in_worker)
+    return _STREAMS[key]
+
+
+def _digest(content: str | None, rest: str | None) -> str | None:
+    """Join the checksum that version 1 of the results kept to that of what it missed: a header, or imports."""
+    return content and f"{content}+{rest}"
 
 
 @dataclass(frozen=True)
@@ -156,7 +199,9 @@ def _read_file(section: Section, seed: int, folder: Path) -> SampleFile:
     columns = section.several("columns") if "columns" in section else None
     table = read_samples(folder / section.text("file"), columns=columns)
     rows = np.ascontiguousarray(table, dtype=float)
-    return SampleFile(seed, tuple(map(str, table.columns)), hashlib.sha256(rows.data).hexdigest(), rows)
+    names = tuple(map(str, table.columns))
+    header = hashlib.sha256(ascii(names).encode()).hexdigest()[:16]
+    return SampleFile(seed, names, _digest(hashlib.sha256(rows.data).hexdigest(), header), rows)
 
 
 def _read_model(section: Section, seed: int, folder: Path) -> Simulator:
@@ -165,11 +210,9 @@ def _read_model(section: Section, seed: int, folder: Path) -> Simulator:
         check_choice(section.place("system"), target := section.text("system"), SYSTEMS)
         parameters = _read_parameters(section, getattr(systems, target))
     else:
-        script = _script(target := section.text("function"), folder)
-        code = read_bytes(script) if script.is_file() else None
-        parameters = _read_parameters(section, _find_function(target, folder, code), "inputs")
-        if (content := code or _installed_code(target)) is not None:
-            digest = hashlib.sha256(content).hexdigest()
+        code = Code.read(target := section.text("function"), folder)
+        parameters = _read_parameters(section, code.function(), "inputs")
+        digest = _digest(*code.checksums())
     sampler = section.text("sampler", "random")
     if sampler in SAMPLERS and sampler not in UNWEIGHTED:
         raise InputError(
@@ -177,16 +220,10 @@ def _read_model(section: Section, seed: int, folder: Path) -> Simulator:
             f"the same. Choose from {', '.join(map(repr, UNWEIGHTED))}."
         )
     check_choice(section.place("sampler"), sampler, UNWEIGHTED)
-    source = Simulator(seed, (), digest, target, folder, code, parameters, _read_inputs(section), sampler)
-    # Two runs give the number of outputs, and expose a wrong model before any cell is started.
-    try:
-        dim = source.all_outputs(2, sampler, [_PROBE]).shape[1]
-    except Exception as error:
-        raise InputError(
-            f"A first run of {target!r} on 2 inputs failed ({type(error).__name__}: {error}). "
-            f"Check the model and [{section.name}]."
-        ) from error
-    names = section.several("names", list(_OUTPUT_NAMES.get(target, [f"x{k}" for k in range(dim)])))
+    source = Simulator(seed, (), digest, target, code, parameters, _read_inputs(section), sampler)
+    dim, keys = _probe(source, section)
+    source = replace(source, keys=keys)
+    names = section.several("names", list(keys or _OUTPUT_NAMES.get(target) or shown_names(None, dim)))
     if len(names) != dim or not all(isinstance(name, str) for name in names):
         raise InputError(f"{section.place('names')} must give one name in quotes to each of {dim} outputs.")
     source = replace(source, names=tuple(names))
@@ -194,6 +231,26 @@ def _read_model(section: Section, seed: int, folder: Path) -> Simulator:
         return source
     columns = find_columns(source, section.several("columns"), section.place("columns"))
     return replace(source, names=tuple(names[k] for k in columns), columns=columns)
+
+
+def _probe(source: Simulator, section: Section) -> tuple[int, tuple[str, ...]]:
+    """Make two runs, which expose a wrong model before any cell. Return the number of outputs, and a dict's keys."""
+    returned = []
+
+    def watched(inputs: Matrix) -> Any:
+        returned.append(model(inputs))
+        return returned[-1]
+
+    try:
+        model = source.model()
+        runs = source.runs(watched, 2, source.sampler, [_PROBE])
+    except Exception as error:
+        raise InputError(
+            f"A first run of {source.target!r} on 2 inputs failed ({described(error)}). "
+            f"Check the model and [{section.name}]."
+        ) from error
+    keyed = any(isinstance(each, Mapping) for each in returned)
+    return runs.outputs.shape[1], (runs.names or ()) if keyed else ()
 
 
 def _read_parameters(section: Section, function: Callable[..., Any], *leading: Any) -> dict[str, Any]:
@@ -205,7 +262,7 @@ def _read_parameters(section: Section, function: Callable[..., Any], *leading: A
     if all(each.kind is not each.VAR_KEYWORD for each in signature.parameters.values()):
         parameters.allow(list(signature.parameters)[len(leading) :])
     try:
-        signature.bind(*leading, **parameters.values)
+        signature.bind(*leading, **({"rng": None} if takes_rng(function) else {}) | dict(parameters.values))
     except TypeError as error:
         raise InputError(f"{parameters.name} does not suit the model: {error}. Correct it.") from None
     return dict(parameters.values)
@@ -247,44 +304,3 @@ def _read_law(law: Section) -> Any:
     if np.isnan(frozen.support()).any():
         raise InputError(f"{law.name} has parameters that scipy.stats.{name} does not allow. Correct them.")
     return frozen
-
-
-def _script(target: str, folder: Path) -> Path:
-    return folder / f"{target.partition(':')[0]}.py"
-
-
-def _installed_code(target: str) -> bytes | None:
-    path = getattr(sys.modules.get(target.partition(":")[0]), "__file__", None)
-    return read_bytes(path) if path and Path(path).is_file() else None
-
-
-@cache
-def _load_script(path: Path, code: bytes) -> types.ModuleType:
-    # Keyed by content: an import would return a stale module after an edit, or another study's namesake.
-    module = types.ModuleType(f"{path.stem}_{hashlib.sha256(code).hexdigest()[:12]}")
-    module.__file__ = str(path)
-    sys.modules[module.__name__] = module
-    exec(compile(code, path, "exec"), vars(module))
-    return module
-
-
-def _find_function(target: str, folder: Path, code: bytes | None) -> Callable[..., Any]:
-    name, _, attribute = target.partition(":")
-    if not name or not attribute:
-        raise InputError(f"A source's function must have the form 'module:function', not {target!r}.")
-    sys.path.insert(0, str(folder))
-    try:
-        module = (
-            importlib.import_module(name) if code is None else _load_script(_script(target, folder), code)
-        )
-    except Exception as error:
-        raise InputError(
-            f"Cannot import {name!r} for {target!r} ({type(error).__name__}: {error}). "
-            "Put a working module beside the study file, or install it."
-        ) from error
-    finally:
-        sys.path.remove(str(folder))
-    if not callable(function := getattr(module, attribute, None)):
-        callables = [key for key, value in vars(module).items() if callable(value)]
-        raise InputError(f"Module {name!r} has no function {attribute!r}. {suggestion(attribute, callables)}")
-    return function

@@ -10,13 +10,14 @@ from pathlib import Path
 from typing import Any
 
 from snpcvx._errors import InputError, counted
-from snpcvx._files import read_bytes, write_text
+from snpcvx._files import read_bytes, sync_folder, write_text
 from snpcvx._journal import Journal
 from snpcvx._version import __version__
 from snpcvx.study.kind import Cell, Row
 
 VERSION = 2
-"""Version 1 named one snpcvx for the whole folder, in the settings; version 2 names one in each cell."""
+"""Version 1 named one snpcvx for the whole folder, in the settings; version 2 names one in each cell.
+Its checksums go on after a "+", to cover a file's header and the modules that a function imports."""
 SETTINGS, JOURNAL, RUNS, SUMMARY = "settings.json", "cells.jsonl", "runs.csv", "summary.md"
 _LIBRARIES = ("numpy", "scipy", "cvxpy", "clarabel", "pandas", "matplotlib", "scikit-learn")
 _REMEDY = "Choose another output folder, or delete this one to start afresh."
@@ -64,7 +65,9 @@ def claim(folder: Path, settings: dict[str, Any], digest: Any, cells: list[Cell]
     results = Results(Journal(folder / JOURNAL))
     if (folder / SETTINGS).exists():
         earlier = _read_record(folder / SETTINGS)
-        if changes := list(_differences(_identity(earlier), _identity(_known_cases(record, earlier)))):
+        known = _known_cases(record, earlier)
+        changes = list(_differences(_identity(earlier), _identity(known)))
+        if changes := changes + list(_changed_sources(earlier["source_sha256"], known["source_sha256"])):
             raise InputError(f"'{folder}' holds results of other settings: {'; '.join(changes)}. {_REMEDY}")
         # The settings keep naming the version that began the folder, which stands for cells that name none.
         record["snpcvx"] = earlier["snpcvx"]
@@ -86,6 +89,8 @@ def claim(folder: Path, settings: dict[str, Any], digest: Any, cells: list[Cell]
         raise InputError(f"Cannot make the folder '{folder}': {error.strerror}. Choose another.") from None
     write_text(folder / SETTINGS, json.dumps(record, indent=2) + "\n")
     (folder / JOURNAL).touch()
+    sync_folder(folder)
+    sync_folder(folder.parent)
     return results
 
 
@@ -114,7 +119,7 @@ def _read_record(path: Path) -> dict[str, Any]:
         record = json.loads(content)
         later = record["version"] > VERSION
         if not later:
-            _identity(record)
+            _identity(record), record["source_sha256"]
             record["environments"], record["snpcvx"] = list(record["environments"]), str(record["snpcvx"])
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"'{path}' is damaged, or is not a study's. Choose another output folder.") from None
@@ -127,14 +132,22 @@ def _read_record(path: Path) -> dict[str, Any]:
 
 
 def _identity(record: dict[str, Any]) -> dict[str, Any]:
-    """Return all that a cell's rows depend on, its coordinates aside. So a sweep may grow."""
+    """Return the settings that a cell's rows depend on, its coordinates aside. So a sweep may grow."""
     study = {key: value for key, value in record["study"].items() if key not in ("title", "sweep")}
     if "cases" in study:
         study["cases"] = {
             name: {key: value for key, value in case.items() if key != "sweep"}
             for name, case in study["cases"].items()
         }
-    return study | {"the content of the source": record["source_sha256"]}
+    return study
+
+
+def _changed_sources(old: Any, new: Any, place: str = "the source") -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for case in old.keys() & new.keys():
+            yield from _changed_sources(old[case], new[case], f"the source of {case!r}")
+    elif old != new and not (isinstance(new, str) and old == new.partition("+")[0]):
+        yield f"the content of {place} (its samples, header or code) has changed"
 
 
 def _known_cases(record: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:

@@ -13,8 +13,8 @@ def bend(inputs, curvature=0.5):
     with open(HERE / "calls", "a") as calls:
         print(len(inputs), file=calls)
     if (HERE / f"fail{len(inputs)}").exists():
-        # After an ordinary error the batch would be halved, and succeed.
-        raise SystemExit("no | licence")
+        # After an error the batch would be halved, and succeed.
+        return inputs[:1]
     if (HERE / f"die{len(inputs)}").exists():
         os._exit(9)
     return np.column_stack([inputs[:, 0], inputs[:, 1] + curvature * inputs[:, 0] ** 2])

@@ -1,3 +1,4 @@
+import hashlib
 import json
 import shutil
 import subprocess
@@ -80,7 +81,7 @@ def test_failed_cell_is_recorded_and_retried(settings):
     with pytest.warns(SnpWarning, match="1 of 2 cells failed"):
         runs = run(settings, output="out")
     assert list(runs["status"][:2]) == ["failed", "optimal"]
-    assert r"no \| licence" in Path("out/summary.md").read_text()
+    assert "returned shape (1, 2) for 30 runs" in Path("out/summary.md").read_text()
     Path("fail30").unlink()
     take_calls()
     assert run(settings, output="out")["error"].isna().all()
@@ -132,3 +133,23 @@ def test_stored_study_opens_and_grows_in_a_later_release(tmp_path, monkeypatch, 
         with pytest.warns(SnpWarning, match=rf"{written_by} \(1 cell\) and 9.0 \(1 cell\)"):
             assert run(study, output=tmp_path)[list(stored)].to_dict("records")[0] == stored
     assert json.loads(journal.read_text().removeprefix(before))["snpcvx"] == "9.0"
+
+
+def test_cell_whose_process_dies_is_a_failed_row(settings):
+    Path("die40").touch()
+    with pytest.warns(SnpWarning, match="1 of 2 cells failed.*status 9"):
+        assert run(settings, jobs=2)["status"][0] == "optimal"
+
+
+def test_first_format_over_a_file_resumes_and_then_notices_a_new_header(settings, lorenz):
+    rows = lorenz[:50, :2].round()
+    pd.DataFrame(rows, columns=["a", "b"]).to_csv("rows.csv", index=False)
+    settings["source"] = {"file": "rows.csv"}
+    first = run(settings, output="out")
+    record = json.loads(Path("out/settings.json").read_text())
+    record |= {"version": 1, "source_sha256": hashlib.sha256(rows.tobytes()).hexdigest()}
+    Path("out/settings.json").write_text(json.dumps(record))
+    pd.testing.assert_frame_equal(run(settings, output="out"), first)
+    pd.DataFrame(rows, columns=["b", "a"]).to_csv("rows.csv", index=False)
+    with pytest.raises(InputError, match="header"):
+        run(settings, output="out")

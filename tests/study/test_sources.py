@@ -78,3 +78,48 @@ def test_weighted_sampler_is_refused_and_a_stratified_one_is_used(tmp_path):
         source(tmp_path, sampler="importance", **table)
     points = source(tmp_path, sampler="lhs", **table).draw(10, 0)
     assert sorted((10 * points[:, 0]).astype(int)) == list(range(10))
+
+
+def test_edits_to_a_package_and_its_imports_are_run_and_checksummed(tmp_path):
+    (tmp_path / "fleet").mkdir()
+    (tmp_path / "fleet/ship.py").write_text(
+        "from . import hull\ndef f(x):\n    import tide\n    return hull.A + tide.B + 0 * x"
+    )
+    digests = set()
+    for a, b in [(1, 10), (2, 10), (2, 20)]:
+        (tmp_path / "fleet/hull.py").write_text(f"A = {a}")
+        (tmp_path / "tide.py").write_text(f"B = {b}")
+        model = source(tmp_path, function="fleet.ship:f", inputs={"mean": [0], "sd": 1})
+        assert model.draw(1, 0) == a + b
+        digests.add(model.digest)
+    assert len(digests) == 3
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "def f(x, rng): return rng.random(len(x))",
+        "G = np.random.default_rng(0)\ndef f(x): return G.random(len(x))",
+        "def f(x): return np.random.rand(len(x))",
+    ],
+)
+def test_noise_belongs_to_the_cell(tmp_path, text):
+    (tmp_path / "model.py").write_text(f"import numpy as np\n{text}")
+    model = source(tmp_path, function="model:f", inputs={"mean": [0], "sd": 1})
+    assert len(np.unique([model.draw(9, 0), model.draw(9, 1), model.draw(9, 0), model.held_out(9, 0)])) == 27
+
+
+def test_dict_names_the_columns(tmp_path):
+    (tmp_path / "model.py").write_text(
+        "def f(x): return dict([('a', 0 * x), ('b', 0 * x + 1)][:: 1 - len(x) % 2 * 2])"
+    )
+    model = source(tmp_path, function="model:f", inputs={"mean": [0], "sd": 1})
+    assert model.names == ("a", "b")
+    assert model.draw(1, 0).tolist() == model.outputs(np.zeros((1, 1))).tolist() == [[0, 1]]
+
+
+@pytest.mark.parametrize("text", ["raise SystemExit(0)", "def f(x): raise SystemExit(0)"])
+def test_exit_of_the_users_code_is_an_error(tmp_path, text):
+    (tmp_path / "model.py").write_text(text)
+    with pytest.raises(InputError, match="SystemExit"):
+        source(tmp_path, function="model:f", inputs={"mean": [0], "sd": 1})
