@@ -724,7 +724,8 @@ class Density:
 
         self._require_one_dimension("to_scipy")
         mean, spread = float(self.mean[0]), float(self._mixture.moments[1][0, 0])
-        return frozen_distribution(self.transform([[1.0]], -mean).transform([[1 / spread]]), mean, spread)
+        standardised = self.transform([[1.0]], -mean).transform([[1 / spread]])
+        return frozen_distribution(standardised, self._mixture, mean, spread)
 
     def save(self, path: PathLike) -> None:
         """Write the density as versioned JSON, which `load` reads back exactly.

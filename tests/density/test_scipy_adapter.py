@@ -52,3 +52,28 @@ def test_it_serves_as_an_input_of_a_simulation():
 def test_more_dimensions_are_refused():
     with pytest.raises(InputError, match="marginal"):
         Density.from_coefficients([[2, 0]], [0.1]).to_scipy()
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e9])
+def test_quadratures_find_narrow_far_modes_in_any_units(unit):
+    means, widths, weights = (
+        np.array([-40, 3, 900]) * unit,
+        np.array([1e-3, 2, 1e-2]) * unit,
+        [0.2, 0.799, 0.001],
+    )
+    parts = [Density.from_coefficients([[2]], [0.0], [m], [[s]]) for m, s in zip(means, widths, strict=True)]
+    law, exact = Density.mixture(parts, weights).to_scipy(), stats.norm(means, widths)
+    assert law.entropy() == pytest.approx(weights @ (exact.entropy() - np.log(weights)))
+    assert law.expect() / unit == pytest.approx(weights @ means / unit)
+    assert law.expect(np.square) / unit**2 == pytest.approx(weights @ (means**2 + widths**2) / unit**2)
+    assert law.expect(lambda x: x - law.mean()) / unit == pytest.approx(0, abs=1e-8)
+    assert law.expect(lambda x: 1, lb=means[0], ub=means[1]) == pytest.approx(0.1 + 0.799 / 2)
+    assert law.expect(lb=100 * unit, conditional=True) / unit == pytest.approx(900)
+    assert law.dist(loc=1, scale=2).expect() == pytest.approx(1)
+
+
+def test_far_tails_keep_their_digits():
+    law = Density.from_coefficients([[2]], [0.0]).to_scipy()
+    assert law.expect(lb=12, conditional=True) == pytest.approx(stats.truncnorm(12, np.inf).mean())
+    assert law.expect(np.exp) == pytest.approx(np.exp(0.5))
+    assert law.logcdf(10) == pytest.approx(stats.norm.logcdf(10), rel=1e-8, abs=0)
