@@ -1,16 +1,28 @@
 """A density for many cheap draws, as from a surrogate or a filter, where there is nothing to cross-validate."""
 
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import special
 
+from snpcvx._arrays import Array, Matrix, Vector, gram_factor
+from snpcvx._errors import InputError
 from snpcvx._threads import blas_threads
 from snpcvx.density import Density
-from snpcvx.density.component import Component
+from snpcvx.density.component import Component, inverse_scale, triangulate
 from snpcvx.density.mixture import Mixture
-from snpcvx.density.samples import Samples, sample_frame
-from snpcvx.estimation.folds import prepare
-from snpcvx.estimation.gaussian_mixture import grow
+from snpcvx.density.samples import Samples, as_samples, effective_size, sample_frame
+from snpcvx.estimation.folds import Folds, prepare
+from snpcvx.estimation.gaussian_mixture import (
+    GaussianMixtures,
+    from_sums,
+    grow,
+    log_joint,
+    monomials,
+    responsibilities,
+)
+from snpcvx.estimation.grouping import peaks, piles
 from snpcvx.estimation.selection import guarded
 from snpcvx.estimation.snp_mixture import SnpMixtureFitter
 from snpcvx.hermite.indices import count
@@ -19,28 +31,165 @@ _MOST_COEFFICIENTS = 40
 """In each component. With many components, longer series cost more in every later question than they gain."""
 _OVERLAP = 0.1
 """The share of a cluster's longest variance that thickens it. More gives smoother seams, and a looser density."""
+_GAUSSIAN_WITHIN = 3e-3
+"""Hermite moments below this are within the error of 16,384 Sobol draws of a Gaussian."""
+_KOLMOGOROV = 1.6
+"""Over root n, the gap between distribution functions that 1 % of random samples exceed. Sobol draws stay inside."""
+_DRAWS_A_CLUSTER = 8
+"""For each of d + 1. A group with few effective draws gets fewer clusters, which would otherwise fit its noise."""
+_FLAT = 1e-6
+"""The least deviation of a group that has no density of its own, as a share of that of all the draws."""
+_SPILL = 5e-4
+"""Clusters are split until no more mass than this lies past an end of a column; their series then cut it further."""
+_SPILL_ROUNDS, _SPILL_STEPS = 12, 3
+"""Each round halves the clusters at an edge, and takes these steps of EM. Twelve reach into a chi-square's pole."""
+_SPILL_CLUSTERS = 64
+"""The most clusters that the edges may add, which bounds the time."""
 
 
-def fit_draws(samples: Samples, components: int, order: int = 4, *, gaussian_within: float = 3e-3) -> Density:
-    """Fit a guarded mixture, whose order is lowered in many dimensions.
+@dataclass(frozen=True, eq=False)
+class Group:
+    """Draws of one pile or peak: their share of the mass, weights that sum to 1, and their mean and scale."""
 
-    If the draws' Hermite moments are all below `gaussian_within`, the result is their Gaussian.
+    mass: float
+    points: Matrix
+    weights: Vector
+    frame: tuple[Vector, Matrix]
+
+
+def fit_draws(samples: Samples, components: int, order: int = 4) -> Density:
+    """Fit a guarded mixture that keeps to the draws' piles, peaks and range. Gaussian draws give their Gaussian.
+
+    The groups share the `components`, with at least one each, and sharp edges get more.
     """
     with blas_threads(1):
         folds = prepare(samples, np.random.default_rng(0), validate=False)
-        if np.abs(np.concatenate(folds.hermite_moments())).max() < gaussian_within:
-            return Density(Mixture.of([1.0], [Component.gaussian(*sample_frame(samples))]), samples.names)
-        clusters = next(grow(folds, [components], steps=6))
-        # Thin clusters share out the points along sharp borders, where their densities would dip and bias the
-        # probabilities. Thickening them for the share-out alone makes neighbours overlap.
-        to_columns = folds.to_columns
-        longest = np.linalg.eigvalsh(to_columns @ clusters.covariances @ to_columns.T)[..., -1, None, None]
-        from_columns = np.linalg.inv(to_columns)
-        clusters = replace(
-            clusters, covariances=clusters.covariances + _OVERLAP * longest * (from_columns @ from_columns.T)
-        )
-        order = max(k for k in range(order + 1) if count(folds.dim, k) <= _MOST_COEFFICIENTS)
-        mixture = (
-            SnpMixtureFitter(folds, clusters, [0]).fit(order if order > 2 else 0, 0.5, sweeps=1).mixture(0)
-        )
-    return folds.in_user_frame(guarded(mixture, folds), samples.names)
+        groups = list(grouped(samples.points, samples.weights, sample_frame(samples)[1]))
+        shares = np.sqrt([group.mass for group in groups])
+        ends = np.array([samples.points.min(axis=0), samples.points.max(axis=0)])
+        parts = [
+            fit_group(group, int(np.ceil(components * share)), order, _GAUSSIAN_WITHIN, ends)
+            for group, share in zip(groups, shares / shares.sum(), strict=True)
+        ]
+    mixture = Mixture.joined([group.mass for group in groups], parts)
+    if len(mixture) == 1:
+        return Density(mixture, samples.names)
+    # Draws on a pile merge into one row, but each still rules out strays as much as any other.
+    folds = replace(folds, weights=folds.weights * max(effective_size(samples.weights) / folds.size, 1))
+    whitened = mixture.moved(inverse_scale(folds.scale), np.zeros(folds.dim), folds.origin)
+    return folds.in_user_frame(guarded(whitened, folds), samples.names)
+
+
+def grouped(points: Matrix, weights: Vector, scale: Matrix) -> Iterator[Group]:
+    """Yield the piles and peaks of draws whose weights sum to 1. `scale` is that of all the draws."""
+    points, weights = points[weights > 0], weights[weights > 0]
+    points, widths, on_piles = piles(points, weights)
+    for rows in on_piles:
+        pile = _group(points[rows], weights[rows], widths[rows[0]], scale)
+        if widths[rows[0]].all():
+            yield pile
+            continue
+        found = peaks((pile.points - pile.frame[0]) @ inverse_scale(pile.frame[1]).T, pile.weights)
+        for peak in found:
+            yield _group(points[rows[peak]], weights[rows[peak]], widths[rows[0]], scale)
+
+
+def _group(points: Matrix, weights: Vector, widths: Vector, scale: Matrix) -> Group:
+    mass = float(weights.sum())
+    weights = weights / mass
+    mean = points[0] + weights @ (points - points[0])
+    centred = (points - mean) * np.sqrt(weights[:, None])
+    if widths.all():
+        return Group(mass, mean[None], np.ones(1), (mean, np.diag(widths)))
+    if widths.any():
+        points = points + widths * np.random.default_rng(0).standard_normal(points.shape)
+    try:
+        frame = sample_frame(as_samples(points, weights))
+    except InputError:
+        root = gram_factor(np.vstack([centred, np.diag(widths), _FLAT * scale.T]))
+        return Group(mass, mean[None], np.ones(1), (mean, triangulate(root.T)[0]))
+    return Group(mass, points, weights, frame)
+
+
+def fit_group(
+    group: Group, components: int, order: int, gaussian_within: float, ends: Matrix | None = None
+) -> Mixture:
+    """Fit one group in its own frame, with an order that is lowered in many dimensions.
+
+    The result is a Gaussian if the draws look like one and their Hermite moments are below `gaussian_within`.
+    `ends` are the least and greatest values of the columns, which the fit should keep within.
+    """
+    gaussian = Mixture.of([1.0], [Component.gaussian(*group.frame)])
+    dim = len(group.frame[0])
+    affordable = int(effective_size(group.weights) / (_DRAWS_A_CLUSTER * (dim + 1)))
+    if not affordable:
+        return gaussian
+    folds = prepare(as_samples(group.points, group.weights), np.random.default_rng(0), validate=False)
+    if np.abs(np.concatenate(folds.hermite_moments())).max() < gaussian_within and _looks_gaussian(group):
+        return gaussian
+    clusters = next(grow(folds, [min(components, affordable)], steps=6))
+    if ends is not None:
+        clusters = _kept_within(clusters, folds, ends, _SPILL / np.sqrt(group.mass))
+    # Thin clusters share out the points along sharp borders, where their densities would dip and bias the
+    # probabilities. Thickening them for the share-out alone makes neighbours overlap.
+    to_columns = folds.to_columns
+    longest = np.linalg.eigvalsh(to_columns @ clusters.covariances @ to_columns.T)[..., -1, None, None]
+    from_columns = np.linalg.inv(to_columns)
+    thickening = _OVERLAP * longest * (from_columns @ from_columns.T)
+    if ends is not None:
+        thickening = thickening * _room(clusters, thickening, folds, ends)[..., None, None]
+    clusters = replace(clusters, covariances=clusters.covariances + thickening)
+    order = max(k for k in range(order + 1) if count(dim, k) <= _MOST_COEFFICIENTS)
+    fitted = SnpMixtureFitter(folds, clusters, [0]).fit(order if order > 2 else 0, 0.5, sweeps=1)
+    return fitted.mixture(0).moved(folds.scale, folds.origin)
+
+
+def _looks_gaussian(group: Group) -> bool:
+    """Compare distribution functions along the whitened axes and the radius: low moments can hide sharp modes."""
+    z = inverse_scale(group.frame[1]) @ (group.points - group.frame[0]).T
+    levels = np.vstack([special.ndtr(z), special.chdtr(len(z), np.square(z).sum(axis=0))])
+    order = np.argsort(levels, axis=1)
+    below = np.cumsum(group.weights[order], axis=1) - group.weights[order] / 2
+    gap = np.abs(below - np.take_along_axis(levels, order, axis=1)).max()
+    return bool(gap < _KOLMOGOROV / np.sqrt(effective_size(group.weights)))
+
+
+def _column_variances(covariances: Array, folds: Folds) -> Array:
+    return np.einsum("ia,...ab,ib->...i", folds.scale, covariances, folds.scale)
+
+
+def _clearances(clusters: GaussianMixtures, folds: Folds, ends: Matrix) -> Array:
+    """Return the distance of each cluster's mean from the lower and upper end of each column, ``(2, J, d)``."""
+    means = folds.origin + clusters.means[0] @ folds.scale.T
+    return np.array([means - ends[0], ends[1] - means])
+
+
+def _room(clusters: GaussianMixtures, thickening: Array, folds: Folds, ends: Matrix) -> Array:
+    """Return the share of its thickening that each cluster can take without reaching past an end."""
+    clearance = _clearances(clusters, folds, ends).min(axis=0)
+    return np.minimum((_OVERLAP * clearance) ** 2 / _column_variances(thickening, folds), 1).min(axis=-1)
+
+
+def _kept_within(clusters: GaussianMixtures, folds: Folds, ends: Matrix, allowed: float) -> GaussianMixtures:
+    """Split the clusters that spill past the end of a column across that column, until little spills."""
+    terms, most = monomials(folds.points), clusters.counts.shape[1] + _SPILL_CLUSTERS
+    for _ in range(_SPILL_ROUNDS):
+        deviations = np.sqrt(_column_variances(clusters.covariances[0], folds))
+        spills = clusters.weights[0, :, None] * special.ndtr(-_clearances(clusters, folds, ends) / deviations)
+        spills = (spills * (spills.sum(axis=1, keepdims=True) > allowed)).sum(axis=0)
+        worst = spills.max(axis=1) * (clusters.counts[0] > _DRAWS_A_CLUSTER * (folds.dim + 1))
+        chosen = np.argsort(-worst)[: min(np.count_nonzero(worst > worst.max() / 4), most - len(worst))]
+        if not chosen.size:
+            break
+        shares = responsibilities(log_joint(clusters), terms, folds.weights)[0]
+        across = folds.scale[spills[chosen].argmax(axis=1)]
+        upper = across @ folds.points.T > (across * clusters.means[0, chosen]).sum(axis=1, keepdims=True)
+        shares = np.vstack([shares, shares[chosen] * upper])
+        shares[chosen] *= ~upper
+        # A cluster is drawn towards its prior, which would keep a small one at the edge as wide as its ancestors.
+        priors = np.concatenate([clusters.covariances, clusters.covariances[:, chosen]], axis=1)
+        clusters = from_sums((shares @ terms.T)[None], priors, folds.floor)
+        for _ in range(_SPILL_STEPS):
+            shares = responsibilities(log_joint(clusters), terms, folds.weights)
+            clusters = from_sums(shares @ terms.T, priors, folds.floor)
+    return clusters

@@ -1,0 +1,114 @@
+"""Sorting cheap draws into groups that one smooth fit should not span: piles, and peaks with valleys between."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from snpcvx._arrays import Indices, Matrix, Vector
+
+MOST_GROUPS = 128
+"""Every group takes at least one component, and every later question costs in proportion to those."""
+_COPIES = 4
+"""A value that so many draws share is a pile. Rounding to single precision makes pairs, but hardly more."""
+_PILE_WIDTH = 1e-4
+"""A pile's deviation, as a share of the usual gap between piles, or of the column's deviation if that is less."""
+_INWARD = 4
+"""A pile at the end of its column's range moves inside by so many widths, which leaves 3e-5 of it outside."""
+_NEIGHBOURS = 16
+"""The draws behind each estimate of the density, whose logarithm then scatters by about 1/4."""
+_VALLEY = 2.0
+"""The nats by which the density must fall between two peaks: eight times that scatter."""
+_DRAWS_A_STATE = 6
+"""A peak needs this many effective draws for each of d + 1, or its covariance would be mostly noise."""
+_MOST_SEARCHED, _MOST_DIMENSIONS = 2**13, 6
+"""Past these the search for neighbours costs more than the fit, and in more dimensions it sees few valleys."""
+
+
+def rows_by_label(labels: Indices) -> list[Indices]:
+    order = np.argsort(labels, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def piles(points: Matrix, weights: Vector) -> tuple[Matrix, Matrix, list[Indices]]:
+    """Group the draws by the piles that they lie on, in any of the columns.
+
+    Return the points with the outermost piles moved inside, each entry's width (0 off a pile), and the groups.
+    Columns with few piles come first, and a column is left smooth if it would make too many groups.
+    """
+    points, widths = points.copy(), np.zeros(points.shape)
+    labels = np.zeros(len(points), dtype=np.intp)
+    columns = [np.unique(column, return_inverse=True, return_counts=True) for column in points.T]
+    for axis in np.argsort([np.count_nonzero(counts >= _COPIES) for *_, counts in columns]):
+        values, place, counts = columns[axis]
+        piled = counts >= _COPIES
+        if piled.sum() >= MOST_GROUPS:
+            # Of very many piles, only those that stand out from the rest are more than rounding.
+            masses = np.bincount(place, weights)
+            piled &= masses > max(1 / MOST_GROUPS, _COPIES * np.median(masses[piled]))
+        if not piled.any() or len(values) == 1:
+            continue
+        joint = np.unique(labels * (len(values) + 1) + (place + 1) * piled[place], return_inverse=True)[1]
+        if joint.max() >= MOST_GROUPS:
+            continue
+        deviation = np.sqrt(weights @ np.square(points[:, axis] - weights @ points[:, axis]))
+        gap = np.median(np.diff(values[piled])) if piled.sum() > 1 else np.inf
+        width = max(_PILE_WIDTH * min(gap, deviation), 64 * np.spacing(np.abs(values).max()))
+        labels, widths[:, axis] = joint, width * piled[place]
+        points[:, axis] += _INWARD * widths[:, axis] * (1.0 * (place == 0) - (place == len(values) - 1))
+    return points, widths, rows_by_label(labels)
+
+
+def peaks(whitened: Matrix, weights: Vector) -> list[Indices]:
+    """Group draws by the peak of their density that they climb to, joining peaks with no deep valley between.
+
+    The density comes from each draw's nearest neighbours, so that narrow and light peaks count as any other.
+    """
+    n, dim = whitened.shape
+    least = _DRAWS_A_STATE * (dim + 1)
+    if n <= max(2 * least, _NEIGHBOURS) or dim > _MOST_DIMENSIONS:
+        return [np.arange(n)]
+    searched = np.arange(n)
+    if n > _MOST_SEARCHED:
+        searched = np.random.default_rng(0).choice(n, _MOST_SEARCHED, replace=False)
+    tree, masses = KDTree(whitened[searched]), weights[searched] / weights[searched].max()
+    distances, near = tree.query(whitened[searched], _NEIGHBOURS)
+    heights = np.log(masses[near].sum(axis=1) + 1e-300) - dim * np.log(distances[:, -1] + 1e-300)
+    rank = np.argsort(np.argsort(heights))
+    top = near[np.arange(len(near)), rank[near].argmax(axis=1)]
+    while not np.array_equal(top, top[top]):
+        top = top[top]
+    labels = _joined(top, near, heights, masses, least)
+    if n > len(searched):
+        labels = labels[tree.query(whitened)[1]] if np.ptp(labels) else np.zeros(n, dtype=np.intp)
+    groups = rows_by_label(labels)
+    return groups if len(groups) <= MOST_GROUPS else [np.arange(n)]
+
+
+def _joined(top: Indices, near: Indices, heights: Vector, masses: Vector, least: int) -> Indices:
+    """Cross the passes between peaks from the highest down, and join each lower peak that is slight or ill drawn."""
+    summits, basin = np.unique(top, return_inverse=True)
+    rows, columns = np.nonzero(basin[:, None] != basin[near])
+    others = near[rows, columns]
+    passes = np.minimum(heights[rows], heights[others])
+    order = np.argsort(-passes)
+    pairs = np.sort([basin[rows], basin[others]], axis=0)[:, order]
+    first = np.sort(np.unique(pairs[0] * len(summits) + pairs[1], return_index=True)[1])
+    parent, height = list(range(len(summits))), heights[summits].tolist()
+    total, squares = np.bincount(basin, masses).tolist(), np.bincount(basin, masses**2).tolist()
+
+    def root(peak: int) -> int:
+        while parent[peak] != peak:
+            parent[peak] = parent[parent[peak]]
+            peak = parent[peak]
+        return peak
+
+    crossings = list(zip(pairs[:, first].T.tolist(), passes[order][first].tolist(), strict=True))
+    # A peak's draws are counted only once all its slight neighbours have joined it.
+    for by_count in (False, True):
+        for pair, level in crossings:
+            low, high = sorted(map(root, pair), key=height.__getitem__)
+            few = by_count and any(total[each] ** 2 <= least * squares[each] for each in (low, high))
+            if low != high and (few or height[low] - level < _VALLEY):
+                parent[low] = high
+                total[high] += total[low]
+                squares[high] += squares[low]
+    return np.array([root(peak) for peak in range(len(summits))])[basin]
