@@ -14,10 +14,13 @@ from snpcvx._threads import blas_threads
 from snpcvx.density import Density
 from snpcvx.density.component import Component, has_full_row_rank, triangulate
 from snpcvx.density.distribution import mixture_of
-from snpcvx.density.samples import as_samples
+from snpcvx.density.mixture import Mixture
+from snpcvx.density.samples import as_samples, sample_frame
 from snpcvx.estimation.folds import prepare
+from snpcvx.estimation.grouping import rows_by_label
 from snpcvx.filtering.linear import LinearRuns
 from snpcvx.filtering.matching import matched_draws
+from snpcvx.filtering.modes import draw_shares, split, weighted_draws
 from snpcvx.simulation.samplers import sobol_normals
 from snpcvx.surrogates.choice import choose_surrogate
 from snpcvx.surrogates.families import polynomials
@@ -28,8 +31,8 @@ Transition = Callable[[Matrix, np.random.Generator], ArrayLike]
 
 CHEAP_DRAWS = 2**11
 """The draws that carry a belief through one step. The refit's time grows with them, and its error falls."""
-_EVENING = 0.7
-"""A component gets draws in proportion to this power of its weight. Below 1, light ones keep their shape."""
+_DRAWS_A_STATE = 32
+"""Each mode gets at least this many draws for each of d + 1, however many modes there are."""
 _LEAST_MASS = 0.1
 """Every run stands for at least this share of the mean mass, so that the far ones count in the surrogate's choice."""
 _NOT_GAUSSIAN = 0.002
@@ -42,28 +45,27 @@ _INTERPOLATES, _WORTH_TUNING = 0.6, 1e-3
 """Below this smoothing a fit is short of runs, and above this error a tuned kernel then repays its cost."""
 
 
-def weighted_draws(density: Density, n: int, generator: np.random.Generator) -> tuple[Matrix, Vector]:
-    """Return about n Sobol points and their weights. A light component gets more than its share of them."""
-    return _weighted_draws(density, sobol_normals(density.dim, n, generator), generator)
-
-
-def _weighted_draws(
-    density: Density, normals: Matrix, generator: np.random.Generator
-) -> tuple[Matrix, Vector]:
-    mixture, n = mixture_of(density), len(normals)
-    shares = mixture.weights**_EVENING / np.sum(mixture.weights**_EVENING)
-    edges = np.minimum(np.floor(np.append(0, np.cumsum(shares)) * n + generator.random()).astype(int), n)
-    edges[-1] = n
-    points, weights = np.empty(normals.shape), np.empty(n)
-    for (weight, part), start, end in zip(mixture, edges, edges[1:], strict=False):
-        if end > start:
-            points[start:end], shares = part.importance_draws(normals[start:end])
-            weights[start:end] = weight * shares
-    return points, weights / weights.sum()
+def _draws(
+    mixture: Mixture, budget: int, generator: np.random.Generator
+) -> tuple[Matrix, Matrix, Vector, Indices]:
+    """Return weighted states, standard normals for their noise, and the mode that each comes from."""
+    modes, dim = split(mixture)[0], mixture.dim
+    n = max(CHEAP_DRAWS, budget, 2 * len(modes) * _DRAWS_A_STATE * (dim + 1))
+    edges = np.rint(np.append(0, np.cumsum(draw_shares(modes))) * n).astype(int)
+    draws, weights = sobol_normals(2 * dim, n, generator), np.empty(n)
+    for mode, rows in zip(modes, map(slice, edges, edges[1:]), strict=True):
+        points, shares = weighted_draws(mode.mixture, draws[rows, :dim], generator)
+        # The noise is matched together with the states, which also removes any chance correlation between them.
+        mean, root = mode.mixture.moments
+        wanted = np.pad(mean, (0, dim)), block_diag(root, np.eye(dim))
+        draws[rows] = matched_draws(np.hstack([points, draws[rows, dim:]]), shares, wanted)
+        weights[rows] = mode.mass * shares
+    labels = np.repeat(np.arange(len(modes)), np.diff(edges))
+    return draws[:, :dim], draws[:, dim:], weights / weights.sum(), labels
 
 
 def _covering(
-    points: Matrix, weights: Vector, size: int, generator: np.random.Generator
+    points: Matrix, weights: Vector, labels: Indices, size: int, generator: np.random.Generator
 ) -> tuple[Indices, Vector]:
     """Choose draws to run, each far from the earlier ones, so that the surrogate never extrapolates far.
 
@@ -72,7 +74,8 @@ def _covering(
     located = np.ascontiguousarray(
         (points / np.sqrt(np.diag(np.atleast_2d(np.cov(points.T, aweights=weights))))).T
     )
-    reach = np.minimum(weights * len(weights), 1.0)
+    # A light mode needs runs too, so a draw is weighed against the others of its own mode.
+    reach = np.minimum(weights * (np.bincount(labels) / np.bincount(labels, weights))[labels], 1.0)
     distance, rows = np.full(len(points), 1e6), np.empty(size, dtype=np.intp)
     nearest = np.zeros(len(points), dtype=np.intp)
     for k, jitter in enumerate(generator.random(size)):
@@ -132,12 +135,21 @@ def _is_linear(surrogate: Surrogate) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Weighted draws of the next state; its `exact` density, if known; and the runs to remember."""
+    """Weighted draws of the next state; each mode's rows; its `exact` density, if known; and runs to remember."""
 
     points: Matrix
     weights: Vector
+    modes: list[Indices]
     exact: Density | None = None
     linear: LinearRuns | None = None
+
+
+def _is_spread(states: Matrix) -> bool:
+    try:
+        sample_frame(as_samples(states))
+    except InputError:
+        return False
+    return True
 
 
 def _through_linear(
@@ -145,6 +157,7 @@ def _through_linear(
     linear: LinearRuns,
     points: Matrix,
     weights: Vector,
+    modes: list[Indices],
     normals: Matrix,
     generator: np.random.Generator,
 ) -> Prediction:
@@ -164,7 +177,10 @@ def _through_linear(
         ]
         if all(has_full_row_rank(part.scale) for part in parts) and np.ptp(linear.moved, axis=0).all():
             exact = Density(replace(mixture_of(density), components=tuple(parts)), density.names)
-    return Prediction(linear(points) + noise, weights, exact, linear)
+    elif not linear.noisy.any() and has_full_row_rank(linear.matrix) and _is_spread(linear.moved):
+        mean = density.mean
+        exact = Density(mixture_of(density).moved(linear.matrix, linear(mean), mean), density.names)
+    return Prediction(linear(points) + noise, weights, modes, exact, linear)
 
 
 def _scatter(
@@ -186,18 +202,12 @@ def predict(
     generator: np.random.Generator,
 ) -> Prediction:
     """Call the transition on at most `budget` points, and move many more through what that teaches."""
-    dim = density.dim
-    normals = sobol_normals(2 * dim, max(CHEAP_DRAWS, budget), generator)
     with blas_threads(1):
-        points, weights = _weighted_draws(density, normals[:, :dim], generator)
-        # The noise is matched together with the states, which also removes any chance correlation between them.
-        mean, root = mixture_of(density).moments
-        wanted = np.pad(mean, (0, dim)), block_diag(root, np.eye(dim))
-        points, normals = np.hsplit(matched_draws(np.hstack([points, normals[:, dim:]]), weights, wanted), 2)
-    if budget >= CHEAP_DRAWS:
+        points, normals, weights, labels = _draws(mixture_of(density), budget, generator)
+    if budget == len(points):
         rows, masses = np.arange(budget), weights
     else:
-        rows, masses = _covering(points, weights, budget, generator)
+        rows, masses = _covering(points, weights, labels, budget, generator)
     moved = _advance(transition, points[rows], generator)
     good = np.all(np.isfinite(moved), axis=1)
     states, moved, masses = points[rows[good]], moved[good], masses[good]
@@ -207,10 +217,14 @@ def predict(
             raise InputError("Too few runs of the transition succeeded to predict from. Raise the budget.")
         if _is_linear(surrogate):
             linear = LinearRuns(states, moved).joined(earlier)
-            return _through_linear(density, linear, points, weights, normals, generator)
-        if budget >= CHEAP_DRAWS:
-            return Prediction(moved, masses)
+            return _through_linear(
+                density, linear, points, weights, rows_by_label(labels), normals, generator
+            )
+        if budget == len(points):
+            return Prediction(moved, masses, rows_by_label(labels[good]))
         if surrogate.expansion.smoothing < _INTERPOLATES and surrogate.error > _WORTH_TUNING:
             surrogate = choose_surrogate(InputPoints(states), moved, masses) or surrogate
         cheap = InputPoints(points)
-        return Prediction(surrogate(cheap) + _scatter(surrogate, cheap, normals, generator), weights)
+        return Prediction(
+            surrogate(cheap) + _scatter(surrogate, cheap, normals, generator), weights, rows_by_label(labels)
+        )
