@@ -113,10 +113,8 @@ def branch_probes(
     pool, weights = cheap_points(law, _POOL if any(law.discrete) else 1, generator)
     for _ in range(size):
         levels = (need for need in _rare_levels(law, inputs, pool, weights) if need[0] > depth)
-        if not (
-            need := max(levels, key=lambda need: need[0], default=None)
-            or outpost(normals, depth, generator, oblique=True)
-        ):
+        need = max(levels, key=lambda need: need[0], default=None)
+        if not (need := need or outpost(normals, depth, generator, oblique=True)):
             break
         inputs, normals = np.vstack([inputs, law.from_normal(need[1][None])]), np.vstack([normals, need[1]])
     return normals[len(done.normals) :]

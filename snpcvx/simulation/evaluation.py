@@ -124,7 +124,7 @@ class Evaluator:
         self._batch = None if batch is None else as_count(batch, "batch", 1)
         self._file: RunFile | None = None
         self._provenance: Provenance | None = None
-        self._stored: defaultdict[tuple[float, ...], list[Record]] = defaultdict(list)
+        self._stored: defaultdict[tuple[float, ...], deque[Record]] = defaultdict(deque)
         self._width: int | None = None
         self._nan_width = self._rows = 0
         self._has_raised = self._is_kept = self._has_doubted = False
@@ -200,15 +200,13 @@ class Evaluator:
         count, dim = table.points.shape
         if self._open(dim) is None:
             return np.arange(count)
-        # A repeated input is a run of its own, since the model may be random.
-        used: defaultdict[tuple[float, ...], int] = defaultdict(int)
         missing = []
         for row, key in enumerate(map(tuple, table.points.tolist())):
-            if used[key] == len(records := self._stored.get(key, [])):
+            # A stored run serves once. A repeated input is a run of its own, since the model may be random.
+            if not (records := self._stored.get(key)):
                 missing.append(row)
                 continue
-            record = records[used[key]]
-            used[key] += 1
+            record = records.popleft()
             if record.output is None:
                 table.reasons[row] = str(record.reason)
             else:
@@ -312,7 +310,6 @@ class Evaluator:
                 records.append(record._replace(output=values[k].tolist()))
             else:
                 records.append(record._replace(reason=reason, raised=isinstance(outcome, Raised)))
-            self._stored[tuple(record.input)].append(records[-1])
         self._file.append(records, self.names, self._provenance.mark())
 
     def _check_width(self, width: int, point: Vector) -> None:

@@ -142,7 +142,7 @@ def _typical_miss(surrogate: Surrogate, importance: Vector) -> float:
 
 
 def _contained(whole: Surrogate, examples: _Examples) -> Surrogate:
-    """Keep a few wild runs from rippling through the fit: use them near themselves, and a fit without them elsewhere."""
+    """Keep a few wild runs from rippling through the fit, by leaving them out of it except near themselves."""
     misses = whole.misses.max(axis=1)
     aside = misses > max(_WILD * np.median(misses), np.quantile(misses, 1 - _MOST_WILD), _ROUNDING)
     if not aside.any() or (core := _best(examples, whole.shape, [], quick=False, aside=aside)) is None:
