@@ -52,11 +52,11 @@ def check_column(name: str, line: Density | None, tally: Tally, *, shape: bool =
     if pile >= _NOTABLE_PILE and (step := lattice_step(column)):
         notes.append(f"moves in steps of {step:g}")
     elif pile >= _NOTABLE_PILE and count >= _SURE_PILE:
-        notes.append(f"is exactly {value:g} in {100 * pile:.2g} % of the rows")
+        notes.append(f"is exactly {value:g} in {100 * pile:.0f} % of the rows")
     elif shape and distance > limit:
         notes.append(f"differs from the density by up to {distance:.2g} in probability")
     elif shape and beyond > max(-np.log(_FALSE_ALARM) / size, _HARMLESS):
-        notes.append(f"stays within a range that leaves out {100 * beyond:.2g} % of the density on one side")
+        notes.append(f"stays within a range that leaves out {100 * beyond:.1f} % of the density on one side")
     return Check(name, not notes, distance, limit, beyond, pile, "".join(notes))
 
 

@@ -47,7 +47,7 @@ class Tally:
     def of_runs(cls, outputs: Matrix, weights: Vector, *, independent: bool) -> "Tally":
         kept = weights > 0
         outputs, weights = outputs[kept], weights[kept]
-        return cls(outputs, weights, in_order=not independent and not is_sorted(outputs))
+        return cls(outputs, weights, in_order=not independent and not is_sorted(outputs[np.isfinite(outputs).all(axis=1)]))
 
     @classmethod
     def of_samples(cls, samples: Samples, weight_kind: str | None = None) -> "Tally":
