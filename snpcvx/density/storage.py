@@ -1,24 +1,47 @@
 """The model file: versioned JSON."""
 
+import base64
 import json
-from typing import Any
+import zlib
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from snpcvx._arrays import as_count, as_finite
+from snpcvx._arrays import Matrix, Vector, as_count, as_finite
 from snpcvx._errors import InputError
 from snpcvx._files import PathLike, read_bytes, write_text
-from snpcvx._limits import check_series
+from snpcvx._limits import check_rows, check_series
 from snpcvx.density.component import Component, as_frame
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.samples import Names, as_names
 from snpcvx.hermite.indices import count
 
 FORMAT = "snpcvx-density"
-VERSION = 1
+VERSION = 2
+"""Version 2 adds the samples. A file without them is still written as version 1, which older programs read."""
 
 
-def write_model(path: PathLike, mixture: Mixture, names: Names) -> None:
+class Thinning(NamedTuple):
+    """How a subsample was taken from `total` rows, and the correlation time of each of their columns."""
+
+    total: int
+    chances: Vector
+    chain_times: Vector
+
+
+class SamplePart(NamedTuple):
+    """The rows behind a density and how to count them, as in a `Tally`. `pinned` marks a fit at a given order."""
+
+    values: Matrix
+    weights: Vector
+    repeats: float | None
+    other_repeats: tuple[float | None, ...]
+    in_order: bool
+    pinned: bool
+    thinning: Thinning | None
+
+
+def write_model(path: PathLike, mixture: Mixture, names: Names, samples: SamplePart | None = None) -> None:
     entries = [
         {
             "weight": float(weight),
@@ -29,8 +52,34 @@ def write_model(path: PathLike, mixture: Mixture, names: Names) -> None:
         }
         for weight, component in mixture
     ]
-    document = {"format": FORMAT, "version": VERSION, "dim": mixture.dim, "names": names}
-    write_text(path, json.dumps(document | {"components": entries}, allow_nan=False) + "\n")
+    document = {"format": FORMAT, "version": 1, "dim": mixture.dim, "names": names, "components": entries}
+    if samples is not None:
+        document |= {"version": VERSION, "samples": _sample_entry(samples)}
+    write_text(path, json.dumps(document, allow_nan=False) + "\n")
+
+
+def _packed(values: Matrix | Vector) -> dict[str, Any]:
+    content = values.astype("<f8").tobytes()
+    return {"crc32": zlib.crc32(content), "float64": base64.b64encode(content).decode()}
+
+
+def _sample_entry(part: SamplePart) -> dict[str, Any]:
+    thinning = part.thinning
+    return {
+        "rows": len(part.values),
+        "repeats": part.repeats,
+        "other_repeats": part.other_repeats,
+        "in_order": bool(part.in_order),
+        "pinned": part.pinned,
+        "values": _packed(part.values),
+        "weights": _packed(part.weights) if np.ptp(part.weights) else float(part.weights[0]),
+        "thinning": thinning
+        and {
+            "total": thinning.total,
+            "chain_times": thinning.chain_times.tolist(),
+            "chances": _packed(thinning.chances),
+        },
+    }
 
 
 def _field(entry: Any, key: str) -> Any:
@@ -62,7 +111,64 @@ def _contents(document: dict[str, Any]) -> tuple[Mixture, Names]:
     return Mixture(weights, tuple(_component(entry, dim) for entry in entries)), as_names(names, dim)
 
 
+def _unpacked(entry: Any, key: str, size: int) -> Vector:
+    packed = _field(entry, key)
+    text, checksum = _field(packed, "float64"), _field(packed, "crc32")
+    try:
+        content = base64.b64decode(text, validate=True)
+    except (TypeError, ValueError):
+        content = None
+    if content is None or zlib.crc32(content) != checksum:
+        raise InputError(f"The samples' {key} are damaged: they do not match their checksum.")
+    if len(content) != 8 * size:
+        raise InputError(f"The samples' {key} should be {size:,} numbers, not {len(content) // 8:,}.")
+    return as_finite(np.frombuffer(content, "<f8"), f"The samples' {key}", (size,))
+
+
+def _thinning(entry: Any, rows: int, dim: int) -> Thinning:
+    total = as_count(_field(entry, "total"), "The number of rows before thinning", rows)
+    check_rows(total)
+    chances = _unpacked(entry, "chances", rows)
+    times = as_finite(_field(entry, "chain_times"), "The samples' correlation times", (dim,))
+    if not 0 < chances.min() <= chances.max() <= 1 or not 1 <= times.min() <= times.max() <= total:
+        raise InputError("The samples' chances or correlation times are out of range.")
+    return Thinning(total, chances, times)
+
+
+def _repeats(value: Any, rows: int) -> float | None:
+    if value is not None and (value := float(as_finite(value, "The samples' repeats", ()))) < rows:
+        raise InputError(f"The {rows:,} rows of samples cannot stand for only {value:g} repeats.")
+    return None if value is None else float(value)
+
+
+def _sample_part(entry: Any, dim: int) -> SamplePart:
+    rows = as_count(_field(entry, "rows"), "The number of samples", 1)
+    if missing := set(SamplePart._fields) - set(entry):
+        raise InputError(f"The samples' field {min(missing)!r} is missing.")
+    values = _unpacked(entry, "values", rows * dim).reshape(rows, dim)
+    equal = isinstance(entry["weights"], int | float)
+    weights = (
+        np.full(rows, as_finite(entry["weights"], "The samples' weight", ()))
+        if equal
+        else _unpacked(entry, "weights", rows)
+    )
+    if not 0 < weights.min() <= weights.max() <= 2 or abs(weights.sum() - 1) > 1e-6:
+        raise InputError("The samples' weights must be positive and sum to 1.")
+    in_order, pinned, others = entry["in_order"], entry["pinned"], entry["other_repeats"]
+    if not (isinstance(in_order, bool) and isinstance(pinned, bool) and isinstance(others, list)):
+        raise InputError(
+            "The samples' 'in_order' and 'pinned' must be true or false, and 'other_repeats' a list."
+        )
+    repeats, *others = (_repeats(each, rows) for each in (entry["repeats"], *others))
+    thinning = None if entry["thinning"] is None else _thinning(entry["thinning"], rows, dim)
+    return SamplePart(values, weights, repeats, tuple(others), in_order, pinned, thinning)
+
+
 def read_model(path: PathLike) -> tuple[Mixture, Names]:
+    return read_whole_model(path)[:2]
+
+
+def read_whole_model(path: PathLike) -> tuple[Mixture, Names, SamplePart | None]:
     content = read_bytes(path)
     foreign = (
         f"'{path}' is not an snpcvx model file. Give a file written by Density.save or 'snpcvx fit --output'."
@@ -85,7 +191,8 @@ def read_model(path: PathLike) -> tuple[Mixture, Names]:
             f"'{path}' is from a later format, version {version}; this reads {VERSION}. Upgrade snpcvx."
         )
     try:
-        as_count(version, "The format's version", 1)
-        return _contents(document)
+        bare = as_count(version, "The format's version", 1) == 1
+        mixture, names = _contents(document)
+        return mixture, names, None if bare else _sample_part(_field(document, "samples"), mixture.dim)
     except InputError as error:
         raise InputError(f"'{path}' is inconsistent. {error} Save the model again.") from None

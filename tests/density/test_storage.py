@@ -11,6 +11,7 @@ from tests.conftest import DATA
 from tests.reference import Reference, random_reference
 
 STORED = (DATA / "model_v1.json").read_text()
+WITH_SAMPLES = (DATA / "model_v2.json").read_text()
 
 
 def test_saving_and_loading_is_exact(tmp_path):
@@ -34,18 +35,47 @@ def test_version_1_file_opens_whole():
     [
         (STORED[:200], "cut short"),
         (STORED[:5], "cut short"),
-        (STORED.replace('"version": 1', '"version": 2'), "later format"),
+        (STORED.replace('"version": 1', '"version": 3'), "later format"),
+        (STORED.replace('"version": 1', '"version": 2'), "inconsistent.*'samples' is missing"),
         (STORED.replace('"order": 3', '"order": 4'), "inconsistent.*order 4"),
         (STORED.replace('"order": 3', '"order": 4000'), "limit"),
         (STORED.replace('"weight": 0.75', '"weight": 0.5'), "inconsistent.*sum to 1"),
         ("x,y\n1,2\n", "not an snpcvx model"),
         ("[1]", "not an snpcvx model"),
     ],
-    ids=range(8),
+    ids=range(9),
 )
 def test_bad_model_file_says_what_is_wrong(tmp_path, text, message):
     (tmp_path / "model.json").write_text(text)
     with pytest.raises(snp.InputError, match=message):
+        snp.load(tmp_path / "model.json")
+
+
+def test_version_2_file_opens_to_the_same_density_and_is_saved_again_as_version_1(tmp_path):
+    p, x = snp.load(DATA / "model_v2.json"), [[0.5, 1.0], [3.0, 2.5]]
+    assert np.array_equal(p.pdf(x), snp.load(DATA / "model_v1.json").pdf(x))
+    p.save(tmp_path / "model.json")
+    assert json.loads((tmp_path / "model.json").read_text())["version"] == 1
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "message"),
+    [
+        ("rows", 5, "should be 10 numbers, not 8"),
+        ("values", {"crc32": 1, "float64": "AAAAAAAAAAA="}, "checksum"),
+        ("values", {"crc32": 1, "float64": "é"}, "checksum"),
+        ("values", [1, 2], "'float64' is missing"),
+        ("weights", 0.3, "sum to 1"),
+        ("repeats", 2, "only 2 repeats"),
+        ("in_order", "yes", "true or false"),
+        ("thinning", {"total": 3}, "at least 4"),
+    ],
+)
+def test_bad_samples_say_what_is_wrong(tmp_path, key, value, message):
+    document = json.loads(WITH_SAMPLES)
+    document["samples"][key] = value
+    (tmp_path / "model.json").write_text(json.dumps(document))
+    with pytest.raises(snp.InputError, match=f"inconsistent.*{message}"):
         snp.load(tmp_path / "model.json")
 
 
@@ -65,7 +95,7 @@ values = st.recursive(
 @settings(max_examples=100)
 @given(st.data())
 def test_mutated_model_file_gives_a_density_or_an_input_error(tmp_path, data):
-    document = parent = json.loads(STORED)
+    document = parent = json.loads(data.draw(st.sampled_from([STORED, WITH_SAMPLES])))
     while True:
         key = data.draw(st.sampled_from(list(parent) if isinstance(parent, dict) else range(len(parent))))
         if not isinstance(parent[key], dict | list) or not data.draw(st.integers(0, 4)):
