@@ -9,7 +9,7 @@ import typer
 from snpcvx import __version__
 from snpcvx._errors import InputError
 from snpcvx.cli.fit import fit
-from snpcvx.cli.printing import printable
+from snpcvx.cli.messages import tell
 from snpcvx.cli.query import query
 from snpcvx.cli.study import study
 
@@ -47,19 +47,15 @@ def main(arguments: Sequence[str] | None = None) -> int:
     """
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
-        warnings.showwarning = lambda message, *_, **__: _tell("Warning", message)
+        warnings.showwarning = lambda message, *_, **__: tell("Warning", message)
         try:
             app(args=arguments, prog_name="snpcvx")
         except SystemExit as stop:
             return stop.code if stop.code in (0, 2) and isinstance(stop.code, int) else 1
         except InputError as error:
-            _tell("Error", error)
+            tell("Error", error)
             return 2
         except (OSError, MemoryError) as error:
-            _tell("Error", str(error) or "Out of memory. Use fewer rows or a lower order.")
+            tell("Error", str(error) or "Out of memory. Use fewer rows or a lower order.")
             return 1
     return 0
-
-
-def _tell(kind: str, message: object) -> None:
-    typer.echo("\n".join(map(printable, f"{kind}: {message}".splitlines())), err=True)

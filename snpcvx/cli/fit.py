@@ -9,16 +9,24 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from snpcvx._errors import InputError, SnpWarning, counted
+from snpcvx._errors import InputError, SnpWarning, check_choice, counted
 from snpcvx._limits import check_bytes, check_dim, check_series
 from snpcvx.cli.arguments import check_outputs, split_list
+from snpcvx.cli.messages import noting_warnings
 from snpcvx.cli.printing import print_fields, print_json, print_table, resolved
 
 if TYPE_CHECKING:
     from snpcvx.density import Density
+    from snpcvx.estimation.tally import Tally
+
+_Fitted = tuple["Density", "Tally", dict[str, Any]]
 
 _STAGE_FIELDS = ("stage", "branch", "solver", "status", "objective", "seconds")
 _LEVELS = (0.01, 0.05, 0.5, 0.95, 0.99)
+_ROUNDING = 1e-12
+"""A sum of weights that is this near to a level has reached it."""
+_SAME_SCORE = 0.005
+"""A smaller gain in mean log-density would be shown as a factor of 1.00."""
 
 
 def fit(
@@ -49,6 +57,14 @@ def fit(
         ),
     ] = None,
     weights: Annotated[str | None, typer.Option(help="The column of weights.", metavar="W")] = None,
+    weight_kind: Annotated[
+        str | None,
+        typer.Option(
+            help="What the weights mean for intervals: how much each row matters, or how often it occurred. "
+            "By default whole numbers are repeats.",
+            metavar="importance|repeats",
+        ),
+    ] = None,
     variable: Annotated[
         str | None, typer.Option(help="The array, struct or sheet to read, of several.", metavar="NAME")
     ] = None,
@@ -61,13 +77,18 @@ def fit(
     encoding: Annotated[
         str | None, typer.Option(help="The code page of text that is not Unicode.", metavar="NAME")
     ] = None,
-    output: Annotated[Path | None, typer.Option(help="Save the density here, as JSON.")] = None,
+    output: Annotated[
+        Path | None,
+        typer.Option(help="Save the density here, as JSON, with the samples that query needs for intervals."),
+    ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the fit here (.png, .pdf or .svg).")] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Fit a density to the samples in a file."""
     if inputs is not None and order is not None:
         raise InputError("--order fits the outputs alone, so it cannot use --inputs. Leave one of them out.")
+    if weight_kind is not None:
+        check_choice("--weight-kind", weight_kind, ("importance", "repeats"))
     check_outputs(Path(file), {"--output": output, "--plot": plot})
     causes = None if inputs is None else split_list(inputs, "--inputs")
     chosen = None if columns is None else split_list(columns, "--columns")
@@ -83,28 +104,31 @@ def fit(
         figures.figure_format(plot)
     from snpcvx.tables.reading import read_table
 
-    table = read_table(
-        file,
-        chosen,
-        inputs=causes,
-        weights=weights,
-        variable=variable,
-        drop_missing=drop_missing,
-        decimal=decimal,
-        encoding=encoding,
-        check_width=check_width,
-    )
-    samples, row_weights = table.samples, table.weights
-    if table.inputs is not None:
-        density, details = _analyse(table.inputs, samples, row_weights)
-    elif order is None:
-        density, details = _estimate(samples, row_weights)
-    else:
-        density, details = _two_stages(samples, row_weights, order)
-    if output is not None:
-        density.save(output)
-    if plot is not None:
-        figures.save_figure(figures.fit_figure(density, samples, weights=row_weights), plot)
+    with noting_warnings() as told:
+        table = read_table(
+            file,
+            chosen,
+            inputs=causes,
+            weights=weights,
+            variable=variable,
+            drop_missing=drop_missing,
+            decimal=decimal,
+            encoding=encoding,
+            check_width=check_width,
+        )
+        samples, row_weights = table.samples, table.weights
+        if table.inputs is not None:
+            density, tally, details = _analyse(table.inputs, samples, row_weights, weight_kind)
+        elif order is None:
+            density, tally, details = _estimate(samples, row_weights, weight_kind)
+        else:
+            density, tally, details = _two_stages(samples, row_weights, weight_kind, order)
+        if output is not None:
+            from snpcvx.estimation.saved import save_model
+
+            save_model(output, density, tally, pinned=order is not None)
+        if plot is not None:
+            figures.save_figure(figures.fit_figure(density, samples, weights=row_weights), plot)
 
     report = {
         "rows": len(samples),
@@ -115,39 +139,71 @@ def fit(
         "skipped": table.skipped,
         "left_out": table.left_out,
         "dropped": table.dropped,
-        "quantiles": [
-            {"column": name, "level": level, "value": value}
-            for i, name in enumerate(samples.columns)
-            for level, value in zip(_LEVELS, density.marginal([i]).ppf(_LEVELS), strict=True)
-        ],
-    } | details
+        **_beside_the_samples(density, tally, list(samples.columns)),
+        **details,
+        "warnings": told,
+    }
     if as_json:
         print_json(report)
     else:
         _print_summary(report, table.where)
 
 
-def _analyse(inputs: Any, outputs: Any, weights: Any) -> tuple["Density", dict[str, Any]]:
-    from snpcvx.propagation import analyse
+def _beside_the_samples(density: "Density", tally: "Tally", names: list[str]) -> dict[str, Any]:
+    import numpy as np
 
+    rows, weights = tally.succeeded.outputs, tally.succeeded.weights
+    mean = rows[0] + weights @ (rows - rows[0])
+    levels = np.multiply(_LEVELS, 1 - _ROUNDING)
+    counted_quantiles = [np.quantile(each, levels, weights=weights, method="inverted_cdf") for each in rows.T]
+    return {
+        "sample_mean": mean,
+        "sample_sd": np.sqrt(weights @ np.square(rows - mean)),
+        "quantiles": [
+            {"column": name, "level": level, "value": value, "sample": sample}
+            for i, name in enumerate(names)
+            for level, value, sample in zip(
+                _LEVELS, density.marginal([i]).ppf(_LEVELS), counted_quantiles[i], strict=True
+            )
+        ],
+    }
+
+
+def _tally(samples: Any, weights: Any, weight_kind: str | None) -> "Tally":
+    from snpcvx.density.samples import as_samples
+    from snpcvx.estimation.tally import Tally
+
+    return Tally.of_samples(as_samples(samples, weights), weight_kind)
+
+
+def _analyse(inputs: Any, outputs: Any, weights: Any, weight_kind: str | None) -> _Fitted:
+    from snpcvx.propagation import analyse
+    from snpcvx.simulation.runs import tally_of
+
+    stated = None if weight_kind is None else _tally(outputs, weights, weight_kind)
     result = analyse(inputs, outputs, weights)
     fields = ("method", "surrogate", "errors")
-    return result.density, {"inputs": list(inputs)} | {field: getattr(result, field) for field in fields}
+    details = {"inputs": list(inputs)} | {field: getattr(result, field) for field in fields}
+    return result.density, stated or tally_of(result.runs), details
 
 
-def _estimate(samples: Any, weights: Any) -> tuple["Density", dict[str, Any]]:
+def _estimate(samples: Any, weights: Any, weight_kind: Any) -> _Fitted:
     from snpcvx.estimation import estimate
 
-    result = estimate(samples, weights)
+    result = estimate(samples, weights, weight_kind=weight_kind)
     fields = ("components", "order", "penalty", "score", "gaussian_score")
-    return result.density, {field: getattr(result, field) for field in fields}
+    details = {field: getattr(result, field) for field in fields}
+    return result.density, _tally(samples, weights, weight_kind), details
 
 
-def _two_stages(samples: Any, weights: Any, order: int) -> tuple["Density", dict[str, Any]]:
+def _two_stages(samples: Any, weights: Any, weight_kind: str | None, order: int) -> _Fitted:
     from snpcvx import solvers
+    from snpcvx.estimation.checking import check_density, warn_of_misfits
     from snpcvx.estimation.scoring import held_out_scores
 
+    tally = _tally(samples, weights, weight_kind)
     result = solvers.fit(samples, order=order, weights=weights)
+    warn_of_misfits(check_density(result.density, tally), stacklevel=1)
     if result.overparameterised:
         warnings.warn(
             f"Order {order} has more coefficients than there are samples, so the fit may follow noise. "
@@ -156,7 +212,7 @@ def _two_stages(samples: Any, weights: Any, order: int) -> tuple["Density", dict
             stacklevel=1,
         )
     score, gaussian_score = held_out_scores(samples.to_numpy(), weights, order)
-    return result.density, {
+    details = {
         "order": order,
         "score": score,
         "gaussian_score": gaussian_score,
@@ -164,22 +220,30 @@ def _two_stages(samples: Any, weights: Any, order: int) -> tuple["Density", dict
         "overparameterised": result.overparameterised,
         "stages": [{field: getattr(stage, field) for field in _STAGE_FIELDS} for stage in result.stages],
     }
+    return result.density, tally, details
 
 
 def _model(report: dict[str, Any]) -> str:
     if "method" in report:
         return f"from inputs {', '.join(report['inputs'])}: {report['method']}"
+    count, order = report.get("components", 1), report["order"]
+    shape = counted(count, "Gaussian")
+    if order:
+        shape += f"{', each' if count > 1 else ''} reshaped by a polynomial of degree {order}"
     if "stages" in report:
-        return f"one series of order {report['order']}, objective {report['objective']:.6g}"
-    count, order = report["components"], report["order"]
-    series = f"of order {order}, penalty {report['penalty']:g}" if order else "of order 0 (Gaussian)"
-    return f"{counted(count, 'component')} {series}, the best by cross-validation"
+        return f"{shape}, as --order asks"
+    return f"mainly {shape}; chosen for how well it predicts rows kept out of the fit"
 
 
 def _score(score: float, gaussian: float) -> str:
     if math.isnan(score):
-        return "none: there are too few rows to hold some out"
-    return f"held-out log-density {score:.3f} nats a row, {score - gaussian:+z.3f} against a Gaussian"
+        return "none: there are too few rows to keep some out of the fit"
+    gain = abs(score - gaussian)
+    if gain < _SAME_SCORE:
+        return "predicts unseen rows as well as a plain Gaussian"
+    factor = f"{math.exp(gain):.2f}" if gain < math.log(1000) else "over 1,000"
+    verdict, way = ("better", "more") if score > gaussian else ("worse", "less")
+    return f"predicts unseen rows {verdict} than a plain Gaussian: it finds them {factor} times {way} likely"
 
 
 def _print_summary(report: dict[str, Any], where: str) -> None:
@@ -199,15 +263,18 @@ def _print_summary(report: dict[str, Any], where: str) -> None:
         }
     )
     typer.echo()
-    quantiles = [[each["value"] for each in report["quantiles"] if each["column"] == name] for name in names]
-    spreads = report["cov"].diagonal() ** 0.5
-    print_table(
-        ("column", "mean", "sd", *(f"{level:.0%}" for level in _LEVELS)),
-        [
-            [name, resolved(mean, spread), f"{spread:.4g}", *(resolved(value, spread) for value in values)]
-            for name, mean, spread, values in zip(names, report["mean"], spreads, quantiles, strict=True)
-        ],
-    )
+    rows = []
+    for i, (name, spread) in enumerate(zip(names, report["cov"].diagonal() ** 0.5, strict=True)):
+        entries = [each for each in report["quantiles"] if each["column"] == name]
+        # An outlier inflates the deviation, which would round the quantiles of the rest to one number.
+        detail = min(spread, entries[-2]["sample"] - entries[1]["sample"] or spread)
+        for source, mean, deviation, field in (
+            ("fitted", report["mean"][i], spread, "value"),
+            ("samples", report["sample_mean"][i], report["sample_sd"][i], "sample"),
+        ):
+            quantiles = (resolved(each[field], detail) for each in entries)
+            rows.append([name, source, resolved(mean, spread), f"{deviation:.4g}", *quantiles])
+    print_table(("column", "", "mean", "sd", *(f"{level:.0%}" for level in _LEVELS)), rows)
     if "stages" in report:
         typer.echo()
         print_table(_STAGE_FIELDS, [list(stage.values()) for stage in report["stages"]])

@@ -84,7 +84,10 @@ def test_fit_without_an_order_is_the_weighted_estimate(run, lorenz):
     report, expected = json.loads(out), estimate(lorenz[:60, 0], np.arange(60) < 40)
     assert (status, report["components"], report["order"]) == (0, expected.components, expected.order)
     np.testing.assert_allclose(load("m.json").pdf([-5, 5]), expected.density.pdf([-5, 5]), rtol=1e-4)
-    assert f"log-density {report['score']:.3f}" in run("fit runs.csv --columns x --weights w")[1]
+    assert report["score"] == pytest.approx(expected.score)
+    text = run("fit runs.csv --columns x --weights w")[1]
+    assert "than a plain Gaussian" in text or "as well as a plain Gaussian" in text
+    assert not {"nats", "penalty"} & set(text.split())
 
 
 @pytest.mark.parametrize(
@@ -110,6 +113,9 @@ def test_fit_without_an_order_is_the_weighted_estimate(run, lorenz):
         ("query normal.json --quantile a=99", "write 0.99"),
         ("query normal.json --quantile 0.99", "NAME=NUMBER"),
         ("query normal.json --box a=0: --quantile c=0.5", "no dimension 'c'"),
+        ("query normal.json --outside --quantile a=0.5", "Add --box or --ball"),
+        ("query normal.json --box a=0: --level 95", "--level 95 is not"),
+        ("fit runs.csv --weight-kind counts", "--weight-kind"),
         ("query runs.csv --box a=0:", "runs.csv"),
     ],
 )
