@@ -92,7 +92,10 @@ def plot_corner(
 def _keep_outer_labels(grid: NDArray[Any]) -> None:
     for i, j in zip(*np.tril_indices(len(grid)), strict=True):
         ax = grid[i, j]
-        ax.locator_params(nbins=4)
+        for axis in (ax.xaxis, ax.yaxis):
+            # An axis with logarithmic ends has few ticks already, and needs them all.
+            if axis.get_scale() == "linear":
+                axis.get_major_locator().set_params(nbins=4)
         if i < len(grid) - 1:
             ax.set_xlabel("")
             ax.tick_params(labelbottom=False)

@@ -15,13 +15,23 @@ from snpcvx.density import Ball, Box, Density, Ellipsoid, Region
 from snpcvx.density.regions import Complement, signed_distance
 from snpcvx.density.samples import as_points, as_samples, shown_names
 from snpcvx.plots.landmarks import bulk, contour_levels
+from snpcvx.plots.spans import Span
 
 DENSITY_COLOUR = "#0b5394"
 SAMPLE_COLOUR = "#9a9a9a"
+_MARK_COLOUR = "#444444"
 _REGION_COLOUR = "#d55e00"
 MASSES = (0.5, 0.9, 0.99)
 _MAX_DOTS = 20_000
 _TAIL = 0.001
+_PIXELS = 1000
+"""Samples that are nearer than one such part of an axis look like one mark."""
+_SQUARES = 150
+"""Thinned dots keep one in each occupied square of a grid this fine, which is about the size of a dot."""
+_FEW_FAR = 100
+"""So few far dots are easily missed, and are drawn dark. More would outweigh the bulk."""
+_FAINT = 0.02
+"""A bar under this share of the plot's height is hard to see, so its samples get marks of their own."""
 
 
 def plot_density(
@@ -38,7 +48,8 @@ def plot_density(
     density : Density
         Of one dimension; see `Density.marginal`.
     samples : array_like, shape (n,) or (n, 1), optional
-        Of a DataFrame, the column that the density names is used.
+        All are in view: far ones are marked on a shaded, logarithmic end of the axis. Of a DataFrame, the
+        column that the density names is used.
     ax : matplotlib.axes.Axes, optional
         By default, those of a new pyplot figure.
     weights : array_like, shape (n,), optional
@@ -59,18 +70,29 @@ def plot_density(
     0.399
     """
     points, shares = weighted_points(density, samples, weights, 1)
-    ((low, high),) = _view(density, points)
+    (span,) = _spans(density, points)
     ax = ax or new_axes()
+    grid = np.union1d(span.grid(600), np.linspace(*span.core, 600))
+    curve = density.pdf(grid[:, None])
+    ax.plot(grid, curve, color=DENSITY_COLOUR, label="density")
     if len(points):
-        edges = np.linspace(low, high, int(np.clip(1.5 * np.sqrt(len(points)), 10, 80)) + 1)
-        # Samples out of view still count towards the total, or the bars would stand above the curve.
-        heights = np.histogram(points[:, 0], edges, weights=shares)[0] / np.diff(edges)
-        ax.stairs(heights, edges, fill=True, color=SAMPLE_COLOUR, alpha=0.5, label="samples")
-    grid = np.linspace(low, high, 600)
-    ax.plot(grid, density.pdf(grid[:, None]), color=DENSITY_COLOUR, label="density")
-    ax.set(xlim=(low, high), ylim=(0, None), ylabel="density")
+        _histogram(ax, span, points[:, 0], shares, curve.max())
+    ax.set(ylim=(0, None), ylabel="density")
+    span.apply(ax, "x")
     ax.set_xlabel(shown_names(density.names, density.dim)[0], parse_math=False)
     return ax
+
+
+def _histogram(ax: Axes, span: Span, values: Vector, shares: Vector, peak: float) -> None:
+    edges = span.grid(int(np.clip(1.5 * np.sqrt(len(values)), 10, 80)) + 1)
+    bins = np.searchsorted(edges[1:-1], values, side="right")
+    heights = np.bincount(bins, shares, len(edges) - 1) / np.diff(edges)
+    ax.stairs(heights, edges, fill=True, color=SAMPLE_COLOUR, alpha=0.5, label="samples")
+    faint = values[heights[bins] < _FAINT * max(heights.max(), peak)]
+    if faint.size:
+        marks = faint[np.unique(span.step(faint, _PIXELS), return_index=True)[1]]
+        at_foot = ax.get_xaxis_transform()
+        ax.plot(marks, np.full(len(marks), 0.025), "|", color=_MARK_COLOUR, markersize=7, transform=at_foot)
 
 
 def plot_contours(
@@ -89,7 +111,8 @@ def plot_contours(
     density : Density
         Of two dimensions; see `Density.marginal`.
     samples : array_like, shape (n, 2), optional
-        Drawn as dots, evenly thinned to 20,000. Of a DataFrame, the columns that the density names are used.
+        Drawn as dots, all in view: an axis gets a shaded, logarithmic end for far ones. Above 20,000, they
+        are thinned where they overlap. Of a DataFrame, the columns that the density names are used.
     region : Region, optional
         A 2-D region to shade.
     ax : matplotlib.axes.Axes, optional
@@ -123,25 +146,38 @@ def plot_contours(
         float(level): f"{100 * mass:g} %"
         for level, mass in zip(contour_levels(density, masses), masses, strict=True)
     }
-    view = _view(density, points, region)
+    view = _spans(density, points, region)
     ax = ax or new_axes()
     if len(points):
-        x, y = points[:: -(-len(points) // _MAX_DOTS)].T
-        size = np.clip(2000 / len(x), 1, 8)
-        ax.scatter(x, y, s=size, color=SAMPLE_COLOUR, alpha=0.6, linewidths=0, rasterized=True)
+        _dots(ax, view, points)
     if region is not None:
         _shade(ax, region, view)
     x, y, grid = _mesh_along(density, view)
     heights = density.pdf(grid).reshape(x.shape)
     widths = contour_widths(len(labels))
     contours = ax.contour(x, y, heights, sorted(labels), colors=DENSITY_COLOUR, linewidths=widths)
-    ax.set(xlim=view[0], ylim=view[1])
+    view[0].apply(ax, "x")
+    view[1].apply(ax, "y")
     if label_contours:
         ax.clabel(contours, fmt=labels, fontsize=7)
     names = shown_names(density.names, density.dim)
     ax.set_xlabel(names[0], parse_math=False)
     ax.set_ylabel(names[1], parse_math=False)
     return ax
+
+
+def _dots(ax: Axes, view: Sequence[Span], points: Matrix) -> None:
+    if len(points) > _MAX_DOTS:
+        squares = view[0].step(points[:, 0], _SQUARES) * _SQUARES + view[1].step(points[:, 1], _SQUARES)
+        even = np.arange(0, len(points), -(-len(points) // _MAX_DOTS))
+        ends = np.r_[points.argmin(axis=0), points.argmax(axis=0)]
+        points = points[np.unique(np.r_[even, ends, np.unique(squares, return_index=True)[1]])]
+    x, y = points.T
+    far = view[0].is_far(x) | view[1].is_far(y)
+    size = np.clip(2000 / len(x), 1, 8)
+    ax.scatter(x, y, s=size, color=SAMPLE_COLOUR, alpha=0.6, linewidths=0, rasterized=True)
+    if 0 < far.sum() <= _FEW_FAR:
+        ax.scatter(x[far], y[far], s=10, color=_MARK_COLOUR, linewidths=0, rasterized=True)
 
 
 def contour_widths(count: int) -> Vector:
@@ -176,17 +212,14 @@ def sample_points(density: Density, samples: ArrayLike | None, dim: int) -> Matr
     return as_finite(as_points(samples, dim, density.names)[0], "samples", (None, dim))
 
 
-def _view(density: Density, points: Matrix, region: Region | None = None) -> Matrix:
-    """Return (d, 2) limits that hold the bulk of the density and of the samples, and a region's ends."""
+def _spans(density: Density, points: Matrix, region: Region | None = None) -> list[Span]:
+    """Return axes that hold every sample, the bulk of the density, and a region's ends."""
     spread = np.sqrt(np.diag(density.cov))
     marks = list(np.transpose([bulk(density.marginal([k]), _TAIL) for k in range(density.dim)]))
-    if len(points):
-        marks.extend(np.quantile(points, [0.001, 0.999], axis=0))
     marks.extend(np.where(np.isfinite(end), end, density.mean) for end in _extent(region, density.dim).T)
-    # A far outlier or corner must not squeeze the density into one step of the grid.
+    # A far corner must not squeeze the density into one step of the grid.
     bounded = np.clip(marks, density.mean - 12 * spread, density.mean + 12 * spread)
-    low, high = bounded.min(axis=0), bounded.max(axis=0)
-    return np.column_stack([low - 0.04 * (high - low), high + 0.04 * (high - low)])
+    return [Span.around(bounded[:, k], points[:, k]) for k in range(density.dim)]
 
 
 def _extent(region: Region | None, dim: int) -> Matrix:
@@ -201,27 +234,28 @@ def _extent(region: Region | None, dim: int) -> Matrix:
     return np.tile([-np.inf, np.inf], (dim, 1))
 
 
-def _mesh(view: Matrix, extra: Matrix | None = None) -> tuple[Matrix, Matrix, Matrix]:
+def _mesh(view: Sequence[Span], extra: Matrix | None = None) -> tuple[Matrix, Matrix, Matrix]:
     """Return the x and y of a grid over the view, and its points; `extra` adds lines along each axis."""
-    lines = np.linspace(view[:, 0], view[:, 1], 300).T
+    lines = [span.grid(300) for span in view]
     x, y = np.meshgrid(*(lines if extra is None else map(np.union1d, lines, extra)))
     return x, y, np.column_stack([x.ravel(), y.ravel()])
 
 
-def _mesh_along(density: Density, view: Matrix) -> tuple[Matrix, Matrix, Matrix]:
+def _mesh_along(density: Density, view: Sequence[Span]) -> tuple[Matrix, Matrix, Matrix]:
     """Return a grid like `_mesh`, sheared to follow a ridge that an upright one would break into beads."""
     slope = density.cov[0, 1] / density.cov[0, 0]
     across = bulk(density.transform([[-slope, 1]]), 1e-6)
-    if np.ptp(across) > np.ptp(view[1]):
+    if np.ptp(across) > np.ptp(view[1].core):
         return _mesh(view)
-    x, offset, _ = _mesh(np.array([view[0], across]))
+    x, offset = np.meshgrid(view[0].grid(300), np.linspace(across[0], across[1], 300))
     y = offset + slope * x
     return x, y, np.column_stack([x.ravel(), y.ravel()])
 
 
-def _shade(ax: Axes, region: Region, view: Matrix) -> None:
+def _shade(ax: Axes, region: Region, view: Sequence[Span]) -> None:
     # The region gets grid lines of its own, or a small one would fall between those of the view.
-    ends = np.clip(_extent(region, 2), view[:, :1], view[:, 1:])
+    limits = np.array([span.limits for span in view])
+    ends = np.clip(_extent(region, 2), limits[:, :1], limits[:, 1:])
     x, y, grid = _mesh(view, np.linspace(ends[:, 0], ends[:, 1], 41).T)
     # Unlike a yes or no, the signed distance places the boundary between grid points.
     margin = np.nan_to_num(signed_distance(region, grid), posinf=1, neginf=-1).reshape(x.shape)
