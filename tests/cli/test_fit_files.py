@@ -29,9 +29,9 @@ def test_summary_tells_what_was_read_and_left_out(run):
     assert status == 0
     assert "50 rows by 1 column from standard input" in out
     assert "'t' (text); 1 title line; 1 row with missing cells" in out
-    assert "against a Gaussian" in out
+    assert "a plain Gaussian" in out
     assert "Dropped 1 of 51" in err
-    printed = np.array(out.splitlines()[-1].split()[3:], float)
+    printed = np.array(out.splitlines()[-2].split()[4:], float)
     np.testing.assert_allclose(load("m.json").ppf([0.01, 0.05, 0.5, 0.95, 0.99]), printed, rtol=0, atol=0.01)
 
 
