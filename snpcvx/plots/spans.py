@@ -20,6 +20,8 @@ _STRETCH = 1.6
 """An axis stays linear while it is at most this many times as long as the bulk. Longer ones crowd the density."""
 _END = 0.3
 """The length of a logarithmic end beside the bulk's: room for a label, with most of the axis left linear."""
+_LONG_LABEL = 9
+"""Labels of more characters, as on a large offset, are slanted so that they do not run together."""
 _PAD = 0.04
 """The margin on each side, as a share of the axis, so that no mark sits on the frame."""
 
@@ -111,6 +113,8 @@ class Span:
             getattr(ax, f"set_{which}ticks")(
                 ticks, [label.replace("-", "\N{MINUS SIGN}") for label in labels]
             )
+            if which == "x" and max(map(len, labels)) > _LONG_LABEL:
+                ax.tick_params("x", labelrotation=30)
         getattr(ax, f"set_{which}lim")(self.limits)
 
 
