@@ -9,7 +9,7 @@ from snpcvx._arrays import Indices, Matrix, Vector
 from snpcvx.density import Density
 from snpcvx.density.component import inverse_scale
 from snpcvx.density.mixture import Mixture
-from snpcvx.density.samples import Names, Samples, sample_frame
+from snpcvx.density.samples import Names, Samples, effective_size, sample_frame
 from snpcvx.hermite.basis import project
 from snpcvx.hermite.indices import degrees
 
@@ -17,6 +17,8 @@ FOLDS = 5
 MAX_ROWS = 100_000
 """More rows than this are thinned at random, which bounds time and memory."""
 _ENOUGH_HELD_OUT = 3_000
+GRID_BLUR = 6**-0.5
+"""The least deviation of a cluster, in steps of a grid. Narrower ones would ripple from level to level."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,6 +54,10 @@ class Folds:
         """The effective number of samples."""
         return float(self.weights[-1].sum())
 
+    def blur(self, to_columns: Matrix) -> Vector:
+        """Return the least deviation that `floor` leaves in each column of ``to_columns @ u``."""
+        return np.sqrt(np.maximum(np.diag(to_columns @ self.floor @ to_columns.T), 0))
+
     def hermite_moments(self) -> list[Vector]:
         """Return the whitened samples' Hermite moments of degrees 3 and 4, which are 0 for a Gaussian."""
         shares = self.weights[-1] / self.size
@@ -62,6 +68,14 @@ class Folds:
         """Return the lesser p-value of the chi-squared tests on `hermite_moments`, for so many effective samples."""
         # Under a Gaussian each of these moments is standard normal, over root n.
         return float(min(special.chdtrc(len(each), each @ each * samples) for each in self.hermite_moments()))
+
+    def edge_p_value(self) -> float:
+        """Return the chance that a Gaussian leaves as much mass beyond the samples of some column as this one does."""
+        columns = (self.points - self.weights[-1] @ self.points / self.size) @ self.to_columns.T
+        reach = np.abs([columns.min(axis=0), columns.max(axis=0)]) + self.blur(self.to_columns)
+        beyond = self.size * special.ndtr(-reach / np.linalg.norm(self.to_columns, axis=1)).sum(axis=0)
+        # The number of samples expected beyond an extreme is exponential, so for both ends it is gamma.
+        return float(self.dim * special.gammaincc(2, beyond.max()))
 
     def in_user_frame(self, mixture: Mixture, names: Names) -> Density:
         """Turn a mixture in u into a density of x."""
@@ -78,7 +92,7 @@ def repeat_counts(samples: Samples) -> Vector | None:
     return np.rint(given) / np.gcd.reduce(np.rint(given).astype(np.int64))
 
 
-def _grid_step(column: Vector) -> float:
+def grid_step(column: Vector) -> float:
     """Return the spacing of a column that was rounded to a grid, or 0."""
     gaps = np.diff(np.unique(column))
     step = float(np.median(gaps)) if gaps.size else 0.0
@@ -108,13 +122,13 @@ def prepare(samples: Samples, generator: np.random.Generator, *, validate: bool 
     # Copies of one row in different folds would reward a spike on it, so they become one weighted row.
     points, group = np.unique(points, axis=0, return_inverse=True)
     merged = np.bincount(group.ravel(), weights if counts is None else counts)
-    steps = np.array([_grid_step(column) for column in points.T])
+    steps = np.array([grid_step(column) for column in points.T])
     if counts is not None and steps.all() and merged.max() > 1:
         # On a grid, equal rows are independent samples, and the floor below prevents spikes.
         times = np.ceil(merged * min(1.0, 20_000 / merged.sum())).astype(np.intp)
         points, merged = np.repeat(points, times, axis=0), np.repeat(merged / times, times)
     shares = merged / merged.sum()
-    size = np.exp(-shares @ np.log(np.maximum(shares, 1e-300)))
+    size = effective_size(shares)
 
     dealt = deal(len(points), generator)
     held_out = dealt[: -(-_ENOUGH_HELD_OUT * FOLDS // len(points))] if validate else []
@@ -125,7 +139,7 @@ def prepare(samples: Samples, generator: np.random.Generator, *, validate: bool 
     low, origin, high = np.quantile(points, [0.1, 0.5, 0.9], axis=0, weights=shares, method="inverted_cdf")
     spread = np.where(high > low, high - low, np.ptp(samples.points, axis=0))
     inverse = inverse_scale(scale)
-    grid = inverse * steps
+    grid = inverse * steps * GRID_BLUR
     return Folds(
         (points - origin) @ inverse.T,
         fits,
@@ -133,5 +147,5 @@ def prepare(samples: Samples, generator: np.random.Generator, *, validate: bool 
         origin,
         scale,
         scale / spread[:, None],
-        grid @ grid.T / 6,
+        grid @ grid.T,
     )

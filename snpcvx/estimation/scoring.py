@@ -6,7 +6,7 @@ import numpy as np
 
 from snpcvx._arrays import Matrix, Vector
 from snpcvx._errors import InputError, SnpWarning
-from snpcvx.estimation.folds import FOLDS
+from snpcvx.estimation.folds import deal
 from snpcvx.solvers import fit
 
 # Above this, one fold gives a score that is precise enough.
@@ -19,10 +19,9 @@ def held_out_scores(points: Matrix, weights: Vector | None, order: int) -> tuple
     points, weights = points[weights > 0], weights[weights > 0]
     # Copies of a row share a fold, or the fit would be scored on rows that it has seen.
     groups = np.unique(points, axis=0, return_inverse=True)[1].ravel()
-    folds = np.random.default_rng(0).permutation(groups.max() + 1)[groups] % FOLDS
     totals, mass = np.zeros(2), 0.0
-    for fold in np.unique(folds)[: 1 if len(points) > _MANY_ROWS else None]:
-        held = folds == fold
+    for fold in deal(groups.max() + 1, np.random.default_rng(0))[: 1 if len(points) > _MANY_ROWS else None]:
+        held = np.isin(groups, fold)
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SnpWarning)

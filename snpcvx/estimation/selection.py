@@ -6,10 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from snpcvx._arrays import Vector
-from snpcvx.density.component import LOG_2PI, Component, log_sum
+from snpcvx.density.component import LOG_2PI, log_sum
 from snpcvx.density.mixture import Mixture
 from snpcvx.estimation.folds import Folds
 from snpcvx.estimation.gaussian_mixture import GaussianMixtures, grow, log_joint, monomials
+from snpcvx.estimation.guards import guard
 from snpcvx.estimation.snp_mixture import SnpMixtureFitter
 from snpcvx.hermite.indices import count
 
@@ -28,9 +29,6 @@ _PATIENCE, _ALWAYS_TRIED = 2, 6
 """The search stops after so many sizes without gain, but not before this size: symmetric modes hide from few."""
 _HALO = 2.5
 """How much wider the copy is that gives every cluster heavier tails."""
-# Broad Gaussians against strays: their widths in deviations, and their weights times the number of samples.
-# The far ones have so little weight that they leave the moments alone.
-_GUARDS = {2.5: 0.3, 12.0: 1e-3, 100.0: 1e-8}
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,27 +45,24 @@ class Candidate:
 
 
 def guarded(mixture: Mixture, folds: Folds) -> Mixture:
-    """Add the broad Gaussians that keep a stray sample's log-density moderate."""
-    guard, share = _guard(folds)
-    return Mixture.joined([1 - share, share], [mixture, guard])
-
-
-def _guard(folds: Folds) -> tuple[Mixture, float]:
-    centre = folds.weights[-1] @ folds.points / folds.size
-    parts = [Component.gaussian(centre, width * np.eye(folds.dim)) for width in _GUARDS]
-    return Mixture.of(list(_GUARDS.values()), parts), sum(_GUARDS.values()) / (folds.size + 1)
+    """Add the guards against strays to a mixture in u, as they are added to every candidate's score."""
+    guards, share = guard(folds)
+    return Mixture.joined([1 - share, share], [mixture, guards])
 
 
 class Search:
-    """Scores candidates on the held-out folds and remembers them all."""
+    """Scores candidates on the held-out folds and remembers them all.
 
-    def __init__(self, folds: Folds) -> None:
-        self.folds = folds
+    `stored_dim` is the dimension that the series will be stored in, which also counts any columns on piles.
+    """
+
+    def __init__(self, folds: Folds, stored_dim: int) -> None:
+        self.folds, self._stored_dim = folds, stored_dim
         rows = np.concatenate(folds.held_out)
         self.weights = folds.weights[-1, rows] / folds.weights[-1, rows].sum()
-        guard, self._guard_share = _guard(folds)
+        guards, self._guard_share = guard(folds)
         # A point far beyond even the widest guard would swamp the comparison with its rounding errors.
-        self._strays = np.maximum(guard.logpdf(folds.points[rows]), -1e3) + np.log(self._guard_share)
+        self._strays = np.maximum(guards.logpdf(folds.points[rows]), -1e3) + np.log(self._guard_share)
         self._terms = [monomials(folds.points[fold]) for fold in folds.held_out]
         self._clusters: dict[int, GaussianMixtures] = {}
         self._fitters: dict[int, SnpMixtureFitter] = {}
@@ -133,7 +128,10 @@ class Search:
         """Try every given order and penalty; where none are given, step along the defaults while that gains."""
         dim, each = self.folds.dim, self.folds.size / size
         affordable = [
-            k for k in ORDERS if count(dim, k) <= min(_MOST_COEFFICIENTS, _COEFFICIENTS_A_SAMPLE * each)
+            k
+            for k in ORDERS
+            if count(self._stored_dim, k) <= _MOST_COEFFICIENTS
+            and count(dim, k) <= _COEFFICIENTS_A_SAMPLE * each
         ]
         if orders is None and not affordable:
             return
