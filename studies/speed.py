@@ -39,6 +39,8 @@ SWEEPS: dict[str, list[Case]] = {
 HEAVY, SMALL = ("T = 0.63", 100_000, 10, 3), ("T = 3", 1_000, 10, 3)
 # The peers hold the whole basis, and past these numbers of its entries they need minutes or gigabytes.
 CAPACITY = {"cvxpy": 2e6, "L-BFGS-B": 3e7}
+# Solves that converge agree to 1e-10 nats, and a gap below this one would not change a density.
+SAME_OPTIMUM = 1e-6
 
 
 @cache
@@ -175,9 +177,36 @@ def propagation_ratio() -> float:
     return best_time(propagate)[0] / best_time(snp.estimate, cloud("T = 0.63", 1_000)[:, :3])[0]
 
 
+def shortfalls(runs: pd.DataFrame) -> pd.Series:
+    """Say for each run how its solve fell short: "failed", "missed" the optimum, or "" if it did not."""
+    relaxed = runs["objective"].where(runs["method"].isin(["Newton", "cvxpy", "L-BFGS-B"]))
+    least = relaxed.groupby([runs[key] for key in ("cloud", "samples", "order", "dim")]).transform("min")
+    solved = runs["method"] != "Gram"
+    failed = solved & ~np.isfinite(runs["objective"])
+    # The exact and the global problem have no second solver to be compared with, so their own status counts.
+    missed = solved & np.where(relaxed.notna(), relaxed > least + SAME_OPTIMUM, runs["status"] != "optimal")
+    return pd.Series(np.select([failed, missed], ["failed", "missed"], ""), runs.index)
+
+
+def results_only(runs: pd.DataFrame) -> pd.DataFrame:
+    """Blank the time and memory of the solves that fell short, so that no ratio or curve uses them."""
+    short = shortfalls(runs) != ""
+    return runs.assign(seconds=runs["seconds"].mask(short), peak_mb=runs["peak_mb"].mask(short))
+
+
+def marked_table(runs: pd.DataFrame, values: pd.Series, methods: list[str], style: str) -> str:
+    """Tabulate one value a run, with a word in place of it where the solve fell short."""
+    words = shortfalls(runs)
+    entries = words.where(words != "", values.map(lambda value: format(value, style)))
+    table = runs.assign(entry=entries).pivot(
+        index=["cloud", "samples", "order", "dim"], columns="method", values="entry"
+    )
+    return markdown_table(table[methods].fillna("").reset_index())
+
+
 def summary(runs: pd.DataFrame) -> str:
     keys = ["cloud", "samples", "order", "dim"]
-    wide = runs.pivot(index=keys, columns="method")
+    wide = results_only(runs).pivot(index=keys, columns="method")
     seconds, peak = wide["seconds"].astype(float), wide["peak_mb"].astype(float)
     ratio = seconds.div(seconds["Newton"], axis=0)
     grams = seconds["exact"] / seconds["Gram"]
@@ -196,10 +225,13 @@ def summary(runs: pd.DataFrame) -> str:
     }
     objective = wide["objective"].astype(float)
     peers = ["cvxpy", "L-BFGS-B"]
+    gaps = objective[peers].sub(objective["Newton"], axis=0).reset_index()
     tables = {
-        "Seconds": (seconds[["Gram", "Newton", "exact", *peers]], ".3g"),
-        "Peak memory of the whole process, MB": (peak[["Newton", "exact", *peers]], ".0f"),
-        "Relaxed objective less Newton's": (objective[peers].sub(objective["Newton"], axis=0), ".0e"),
+        "Seconds": marked_table(runs, runs["seconds"], ["Gram", "Newton", "exact", *peers], ".3g"),
+        "Peak memory of the whole process, MB": marked_table(
+            runs, runs["peak_mb"], ["Newton", "exact", *peers], ".0f"
+        ),
+        "Relaxed objective less Newton's": markdown_table(gaps, dict.fromkeys(peers, ".0e")),
     }
     versions = ", ".join(
         f"{name} {version(name)}" for name in ("snpcvx", "numpy", "scipy", "cvxpy", "clarabel")
@@ -210,16 +242,20 @@ def summary(runs: pd.DataFrame) -> str:
         '*cvxpy* and\n*L-BFGS-B* solve the positive relaxation, *exact* is `fit(method="exact")`, and *Gram* is one '
         "product `B'B` of the\nstored basis. A time is the least of several and includes the set-up. A peer is left "
         "out where the basis is too\nlarge for it, and L-BFGS-B stops at 1,000 steps.",
+        f"A solve that *failed*, or *missed* the optimum by more than {SAME_OPTIMUM:g} nats,\n"
+        "is marked so, and its time is in no ratio and no curve.",
         markdown_table(pd.DataFrame(headline.items(), columns=["Measure", "Value"]), {"Value": ".3g"}),
         "![Time against samples, order and dimension](speed.png)",
     ]
-    for title, (table, style) in tables.items():
-        parts += [f"## {title}", markdown_table(table.reset_index(), dict.fromkeys(table.columns, style))]
+    for title, table in tables.items():
+        parts += [f"## {title}", table]
     return "\n\n".join(parts) + "\n"
 
 
 def figure(runs: pd.DataFrame):
-    seconds = runs.pivot(index=["cloud", "samples", "order", "dim"], columns="method", values="seconds")
+    seconds = results_only(runs).pivot(
+        index=["cloud", "samples", "order", "dim"], columns="method", values="seconds"
+    )
     result, axes = panels(1, 3, (3.4, 3.2), sharey=True)
     labels = ("Samples (K = 10, d = 3)", "Order K (N = 1e4, d = 3)", "Dimension d (N = 1e4, K = 4)")
     for ax, (name, cases), label in zip(axes.flat, SWEEPS.items(), labels, strict=True):

@@ -127,7 +127,9 @@ class Accuracy:
         key = (
             f"A score is the mean log-density, in nats, of up to {self.held_out:,} samples that the fit has not "
             "seen; higher is better. Entries are means over trials ± their standard error. Within a trial all "
-            "methods get the same N samples, and choose their settings by cross-validation on those alone."
+            "methods get the same N samples, and choose their settings by cross-validation on those alone. "
+            "The KDE, the Gaussian mixture and the single SNP are mixed with broad Gaussians against stray samples, "
+            "as `estimate` is, in the shares that their own cross-validation prefers."
         )
         if any(isinstance(source, SampleFile) for source in self.sources.values()):
             key += (

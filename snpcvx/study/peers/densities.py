@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
@@ -19,15 +19,16 @@ from snpcvx.estimation.folds import deal
 from snpcvx.simulation import Runs
 from snpcvx.simulation.samplers import sobol_normals
 from snpcvx.solvers import fit
+from snpcvx.study.peers.protection import LogPdf, Protection
 from snpcvx.surrogates.families import polynomials
-
-LogPdf = Callable[[Matrix], Vector]
 
 _SCORED_ROWS = 2000
 _LEFT_OUT_ROWS = 1000
 _COMPONENTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _DEFAULT_RIDGE = 1e-6
-_OTHER_RIDGES = ((1e-5, 1e-4, 1e-3, 1e-2, 1e-1), (1e-8, 1e-10, 1e-12))
+_RIDGES = (1e-12, 1e-10, 1e-8, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1)
+_REAL_GAIN = 0.01
+"""The nats that a ridge must gain before all sizes are tried again with it, which doubles the time."""
 _ORDERS = (2, 3, 4, 5, 6, 8, 10, 12, 16)
 _MAX_COEFFICIENTS = 500
 _DRAWS = 2**16
@@ -36,7 +37,10 @@ _CHEAP_RUNS = 2**18
 
 @dataclass(frozen=True)
 class Tuned:
-    """A fitted density in the samples' own units, and the settings that were chosen for it."""
+    """A fitted density in the samples' own units, and the settings that were chosen for it.
+
+    A peer's `logpdf` includes its `Protection`. Its `probability` does not, as broad Gaussians would only blur it.
+    """
 
     logpdf: LogPdf
     probability: Callable[[Region], float]
@@ -57,24 +61,26 @@ def gaussian(samples: Matrix, seed: int) -> Tuned:
 def kernel_density(samples: Matrix, seed: int) -> Tuned:
     """Fit a Gaussian KDE, with the bandwidth and the scaling of the columns that leave-one-out prefers."""
     scored = np.random.default_rng(seed).permutation(len(samples))[:_LEFT_OUT_ROWS]
-    best = []
+    best, protection = [], Protection(samples)
     for scaling in ("standardised", "whitened"):
         frame = _Frame.of(samples, scaling)
         z, width = frame.apply(samples), 2.0**-4
         # A coarse grid from 1/256 to 1, and then two finer ones about the best so far.
         for octaves in (np.arange(-4.0, 5, 2), np.arange(-1.5, 2, 0.5), np.arange(-0.25, 0.3, 0.125)):
             widths = width * 2**octaves
-            scores = _kernel_sums(z[scored], z, widths, own=scored).mean(axis=1)
-            width = float(widths[scores.argmax()])
-        best.append((scores.max() - frame.log_volume, scaling, width, frame, z))
-    _, scaling, width, frame, z = max(best, key=lambda entry: entry[0])
+            left_out = _kernel_sums(z[scored], z, widths, own=scored) - frame.log_volume
+            weighed = [protection.weigh(scored, values) for values in left_out]
+            place = int(np.argmax([score for score, _ in weighed]))
+            width = float(widths[place])
+        best.append((*weighed[place], scaling, width, frame, z))
+    _, shares, scaling, width, frame, z = max(best, key=lambda entry: entry[0])
     logpdf = frame.pull_back(lambda points: _kernel_sums(points, z, np.array([width]))[0])
     mass = partial(_mixture_mass, frame, np.full(len(z), 1 / len(z)), z, width, seed)
-    return Tuned(logpdf, mass, {"bandwidth": width, "scaling": scaling})
+    return Tuned(protection.added_to(logpdf, shares), mass, {"bandwidth": width, "scaling": scaling})
 
 
 def gaussian_mixture(samples: Matrix, seed: int) -> Tuned:
-    """Fit scikit-learn's mixture to standardised columns, cross-validating its size and then `reg_covar`."""
+    """Fit scikit-learn's mixture to standardised columns, cross-validating its size and `reg_covar` in turn."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.mixture import GaussianMixture
     from threadpoolctl import threadpool_limits
@@ -83,24 +89,34 @@ def gaussian_mixture(samples: Matrix, seed: int) -> Tuned:
         return GaussianMixture(components, reg_covar=ridge, random_state=seed).fit(rows)
 
     @cache
-    def score(components: int, ridge: float) -> float:
+    def score(components: int, ridge: float) -> tuple[float, Vector]:
         try:
-            return _cross_validate(lambda rows: train(components, ridge, rows).score_samples, z, seed)
+            return protection.weigh(
+                *_held_out(lambda rows: train(components, ridge, rows).score_samples, z, seed)
+            )
         except ValueError:  # More components than rows, or one that collapsed under a small ridge.
-            return -math.inf
+            return -math.inf, protection.least_shares
 
     frame = _Frame.of(samples, "standardised")
     z = frame.apply(samples)
+    # A component with fewer than d + 1 samples has no covariance of its own.
+    protection, sizes = (
+        Protection(z),
+        [size for size in _COMPONENTS if size <= max(len(z) / (z.shape[1] + 1), 1)],
+    )
     # k-means sums in an order that depends on its threads, and rows must not depend on the number of jobs.
     with warnings.catch_warnings(), threadpool_limits(1, user_api="openmp"):
         warnings.simplefilter("ignore", ConvergenceWarning)
-        size = _climb(_COMPONENTS, lambda count: score(count, _DEFAULT_RIDGE))
-        ridges = [_climb((_DEFAULT_RIDGE, *way), partial(score, size), patience=1) for way in _OTHER_RIDGES]
-        ridge = max(ridges, key=partial(score, size))
+        size = max(sizes, key=lambda count: score(count, _DEFAULT_RIDGE)[0])
+        ridge = max(_RIDGES, key=lambda ridge: score(size, ridge)[0])
+        # Another ridge can favour another size, unless it made no real difference.
+        if score(size, ridge)[0] > score(size, _DEFAULT_RIDGE)[0] + _REAL_GAIN:
+            size = max(sizes, key=lambda count: score(count, ridge)[0])
         best = train(size, ridge, z)
     factors = np.linalg.inv(best.precisions_cholesky_).transpose(0, 2, 1)
     mass = partial(_mixture_mass, frame, best.weights_, best.means_, factors, seed)
-    return Tuned(frame.pull_back(best.score_samples), mass, {"components": size, "reg_covar": ridge})
+    logpdf = frame.pull_back(protection.added_to(best.score_samples, score(size, ridge)[1]))
+    return Tuned(logpdf, mass, {"components": size, "reg_covar": ridge})
 
 
 def single_snp(samples: Matrix, seed: int) -> Tuned:
@@ -109,16 +125,18 @@ def single_snp(samples: Matrix, seed: int) -> Tuned:
     def train(order: int, rows: Matrix) -> LogPdf:
         return fit(rows, order=order, method="exact").density.logpdf
 
-    def score(order: int) -> float:
+    @cache
+    def score(order: int) -> tuple[float, Vector]:
         try:
-            return _cross_validate(partial(train, order), samples, seed)
+            return protection.weigh(*_held_out(partial(train, order), samples, seed))
         except InputError:  # A fold may be degenerate where the whole is not.
-            return -math.inf
+            return -math.inf, protection.least_shares
 
+    protection = Protection(samples)
     orders = [order for order in _ORDERS if math.comb(samples.shape[1] + order, order) <= _MAX_COEFFICIENTS]
-    order = _climb(orders, score)
+    order = max(orders, key=lambda order: score(order)[0])
     density = fit(samples, order=order, method="exact").density
-    return Tuned(density.logpdf, density.probability, {"order": order})
+    return Tuned(protection.added_to(density.logpdf, score(order)[1]), density.probability, {"order": order})
 
 
 def polynomial_chaos(runs: Runs, region: Region, seed: int) -> tuple[float, int]:
@@ -170,23 +188,12 @@ def _mixture_mass(
     return float(region.contains(frame.mean + (means[picks] + steps) @ frame.scale.T).mean())
 
 
-def _climb(ladder: Iterable[Any], score: Callable[[Any], float], patience: int = 2) -> Any:
-    """Return the best rung, giving up after `patience` in a row without gain."""
-    rungs, scores = [], []
-    for rung in ladder:
-        rungs.append(rung)
-        scores.append(score(rung))
-        if len(scores) - 1 - np.argmax(scores) >= patience:
-            break
-    return rungs[np.argmax(scores)]
-
-
-def _cross_validate(train: Callable[[Matrix], LogPdf], samples: Matrix, seed: int) -> float:
-    """Return the mean log-density over five folds, or over as many of them as hold 2,000 rows."""
+def _held_out(train: Callable[[Matrix], LogPdf], samples: Matrix, seed: int) -> tuple[Indices, Vector]:
+    """Return the rows of five folds, or of as many of them as hold 2,000, and their held-out log-densities."""
     folds = deal(len(samples), np.random.default_rng(seed))
     used = folds[: math.ceil(_SCORED_ROWS / len(folds[0]))]
     scores = [train(np.delete(samples, fold, axis=0))(samples[fold]) for fold in used]
-    return float(np.concatenate(scores).mean())
+    return np.concatenate(used), np.concatenate(scores)
 
 
 def _kernel_sums(points: Matrix, centres: Matrix, widths: Vector, own: Indices | None = None) -> Matrix:

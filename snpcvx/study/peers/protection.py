@@ -1,0 +1,46 @@
+"""Protection against stray samples for the peers, so that `estimate` does not lead by its guards alone."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from snpcvx._arrays import Indices, Matrix, Vector
+from snpcvx.density.component import Component, log_sum
+from snpcvx.density.samples import as_samples, sample_frame
+
+LogPdf = Callable[[Matrix], Vector]
+
+_PRIOR_SAMPLES = {1.0: 0.3, 2.5: 0.1, 5.0: 1e-2, 12.0: 1e-3, 100.0: 1e-5}
+"""The widths of the broad Gaussians, in deviations, and the samples that each is credited with before any stray is
+seen. They include the widths of `estimate`'s guards, and none is credited with less than it is there."""
+_STEPS = 30
+"""Steps of EM for the weights, which gain under a thousandth of a nat after these."""
+
+
+class Protection:
+    """Mixes a fit with broad Gaussians about its samples, in the shares that its held-out samples prefer."""
+
+    def __init__(self, samples: Matrix) -> None:
+        mean, scale = sample_frame(as_samples(samples))
+        self._parts = [Component.gaussian(mean, width * scale) for width in _PRIOR_SAMPLES]
+        self._broad = self._broad_logpdfs(samples)
+        self._prior = np.array([0.0, *_PRIOR_SAMPLES.values()]) / len(samples)
+        self.least_shares = np.r_[1 - self._prior.sum(), self._prior[1:]]
+
+    def _broad_logpdfs(self, points: Matrix) -> Matrix:
+        return np.array([part.logpdf(points) for part in self._parts])
+
+    def weigh(self, rows: Indices, held_out: Vector) -> tuple[float, Vector]:
+        """Return the best mean log-density and its shares, the fit's first, from the fit's at held-out `rows`."""
+        logs = np.vstack([held_out, self._broad[:, rows]])
+        top = logs.max(axis=0)
+        densities = np.exp(np.maximum(logs - top, -200))
+        shares = self.least_shares
+        for _ in range(_STEPS):
+            shares = shares * (densities @ (1 / (shares @ densities))) / len(rows) + self._prior
+            shares /= shares.sum()
+        return float((np.log(shares @ densities) + top).mean()), shares
+
+    def added_to(self, logpdf: LogPdf, shares: Vector) -> LogPdf:
+        """Return the log-density of a fit and the broad Gaussians, in the shares that `weigh` gave."""
+        return lambda x: log_sum(np.vstack([logpdf(x), self._broad_logpdfs(x)]) + np.log(shares)[:, None])
