@@ -99,7 +99,7 @@ def grid_step(column: Vector) -> float:
     return step if step and np.mean(np.abs(gaps - step) < 0.01 * step) >= 0.5 else 0.0
 
 
-def _thinned(weights: Vector, rows: int, generator: np.random.Generator) -> tuple[Indices, Vector]:
+def thinned(weights: Vector, rows: int, generator: np.random.Generator) -> tuple[Indices, Vector]:
     """Resample systematically; return the rows drawn and how often."""
     order = generator.permutation(len(weights))
     marks = (np.arange(rows) + generator.random()) / rows
@@ -117,7 +117,7 @@ def prepare(samples: Samples, generator: np.random.Generator, *, validate: bool 
     _, scale = sample_frame(samples)
     points, weights, counts = samples.points, samples.weights, repeat_counts(samples)
     if len(points) > MAX_ROWS:
-        kept, weights = _thinned(weights, MAX_ROWS, generator)
+        kept, weights = thinned(weights, MAX_ROWS, generator)
         points, counts = points[kept], weights
     # Copies of one row in different folds would reward a spike on it, so they become one weighted row.
     points, group = np.unique(points, axis=0, return_inverse=True)

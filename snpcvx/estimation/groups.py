@@ -10,7 +10,7 @@ from snpcvx.density.component import LOG_2PI, Component, triangulate
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.samples import Samples, effective_size
 from snpcvx.estimation.confining import Walls, confined
-from snpcvx.estimation.folds import GRID_BLUR, grid_step
+from snpcvx.estimation.folds import GRID_BLUR, MAX_ROWS, grid_step, thinned
 from snpcvx.hermite.indices import count, multi_indices, positions
 
 _PILE_WIDTH = 1e-4
@@ -73,10 +73,11 @@ def split_into_groups(samples: Samples, piled: Mask, labels: Indices) -> Iterato
         points, share = samples.points[rows], float(samples.weights[rows].sum())
         weights, free = samples.weights[rows] / share, np.flatnonzero(~piled[rows[0]])
         origin = points[0] + weights @ (points - points[0])
-        slopes, sketch, size = np.eye(len(widths))[:, free], None, 0.0
+        slopes: Matrix = np.eye(len(widths))[:, free]
+        sketch, size = None, 0.0
         if free.size:
             distinct, copy_of = np.unique(points[:, free], axis=0, return_inverse=True)
-            merged = np.bincount(copy_of.ravel(), weights)
+            merged = np.bincount(copy_of.ravel(), weights).astype(float)
             size = effective_size(merged)
             if len(distinct) < _ROWS_A_DIMENSION * (len(free) + 1):
                 sketch = _sketch(distinct, merged, pooled[free], widths[free])
@@ -101,6 +102,9 @@ def joined(samples: Samples, piled: Mask, groups: list[Group], fits: list[Mixtur
     )
     blur = GRID_BLUR * np.array([grid_step(column) for column in points.T])
     walls = Walls.around(points, counts, blur).at_limits(low, high, _middles(points))
+    if len(points) > MAX_ROWS:
+        kept, times = thinned(samples.weights, MAX_ROWS, np.random.default_rng(0))
+        points, counts = points[kept], times * min(counts.sum() / MAX_ROWS, 1)
     return confined(mixture, points, counts, walls, groups[0].widths)
 
 

@@ -1,5 +1,8 @@
 """Finding piles: values of a column, such as a limit or a flag, that hold a share of the samples exactly."""
 
+from collections.abc import Callable
+from functools import cache
+
 import numpy as np
 
 from snpcvx._arrays import Indices, Mask, Matrix, Vector
@@ -40,16 +43,18 @@ def _on_a_grid(counts: Vector, least: float) -> Mask:
     return counts >= least if end - np.sqrt(end) >= _HEAVY_END * others.sum() else towering
 
 
-def _pile_values(column: Vector, counts: Vector, distinct: Indices) -> Vector:
+def _pile_values(column: Vector, counts: Vector, distinct: Callable[[], Indices]) -> Vector:
     values, level = np.unique(column, return_inverse=True)
-    held, total = np.bincount(level, counts), counts.sum()
+    held, total = np.bincount(level, counts).astype(float), counts.sum()
     least = max(_LEAST_COUNT, min(_LEAST_SHARE * total, np.sqrt(total)))
+    if held.max() < least:
+        return values[:0]
     if grid_step(values):
         return values[_on_a_grid(held, least)]
     if len(values) <= _FEW_LEVELS and np.median(held) >= _SAMPLES_A_LEVEL:
         return values[held >= least]
     # Rows that differ elsewhere and agree here are no repeats, whatever their weights.
-    agreeing = np.bincount(level[distinct]).astype(float)
+    agreeing = np.bincount(level[distinct()]).astype(float)
     return values[_outstanding(held, least) | (_outstanding(agreeing, _LEAST_COUNT) & (held >= least))]
 
 
@@ -57,17 +62,16 @@ def find_piles(samples: Samples) -> tuple[Mask, Indices]:
     """Return which entries lie on a pile, ``(n, d)``, and for each row its group: the rows on the same piles."""
     points: Matrix = samples.points
     piled, groups = np.zeros(points.shape, dtype=bool), np.zeros(len(points), dtype=np.intp)
-    tied = [j for j, column in enumerate(points.T) if len(np.unique(column)) < len(points)]
     counts = repeat_counts(samples)
     if counts is None:
         counts = np.ones(len(points))
-    distinct = np.unique(points, axis=0, return_index=True)[1] if tied else np.arange(len(points))
-    for j in range(points.shape[1]):
-        if j in tied or counts.max() > 1:
-            piled[:, j] = np.isin(points[:, j], _pile_values(points[:, j], counts, distinct))
+    # Sorting whole rows is slow, and most samples never need it.
+    distinct = cache(lambda: np.unique(points, axis=0, return_index=True)[1])
+    for j, column in enumerate(points.T):
+        piled[:, j] = np.isin(column, _pile_values(column, counts, distinct))
 
     # Columns with few, large piles come first: they gain most from the groups that they cost.
-    columns = np.flatnonzero(piled.any(axis=0))
+    columns: list[int] = np.flatnonzero(piled.any(axis=0)).tolist()
     levels = {
         j: np.unique(np.where(piled[:, j], points[:, j], np.inf), return_inverse=True)[1] for j in columns
     }

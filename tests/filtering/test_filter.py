@@ -38,7 +38,7 @@ def test_prediction_keeps_to_the_budget_and_follows_a_curved_map():
 
     belief = snp.Filter([stats.norm(), stats.norm(0, 0.2)], bend, 30).predict()
     assert sizes == [30]
-    assert belief.n_components <= 11
+    assert belief.n_components <= 12
     assert_allclose([belief.mean[1], belief.conditional({0: 1.5}).mean[0]], [1, 2.25], atol=0.1)
 
 

@@ -39,7 +39,7 @@ _CHEAP_RUNS = 2**18
 class Tuned:
     """A fitted density in the samples' own units, and the settings that were chosen for it.
 
-    A peer's `logpdf` includes its `Protection`. Its `probability` does not, as broad Gaussians would only blur it.
+    A peer's `logpdf` includes its `Protection`. Its `probability` omits the widened Gaussians, which would blur it.
     """
 
     logpdf: LogPdf
@@ -76,7 +76,11 @@ def kernel_density(samples: Matrix, seed: int) -> Tuned:
     _, shares, scaling, width, frame, z = max(best, key=lambda entry: entry[0])
     logpdf = frame.pull_back(lambda points: _kernel_sums(points, z, np.array([width]))[0])
     mass = partial(_mixture_mass, frame, np.full(len(z), 1 / len(z)), z, width, seed)
-    return Tuned(protection.added_to(logpdf, shares), mass, {"bandwidth": width, "scaling": scaling})
+    return Tuned(
+        protection.added_to(logpdf, shares),
+        _with_core(mass, shares, samples, seed),
+        {"bandwidth": width, "scaling": scaling},
+    )
 
 
 def gaussian_mixture(samples: Matrix, seed: int) -> Tuned:
@@ -115,8 +119,9 @@ def gaussian_mixture(samples: Matrix, seed: int) -> Tuned:
         best = train(size, ridge, z)
     factors = np.linalg.inv(best.precisions_cholesky_).transpose(0, 2, 1)
     mass = partial(_mixture_mass, frame, best.weights_, best.means_, factors, seed)
-    logpdf = frame.pull_back(protection.added_to(best.score_samples, score(size, ridge)[1]))
-    return Tuned(logpdf, mass, {"components": size, "reg_covar": ridge})
+    shares = score(size, ridge)[1]
+    logpdf = frame.pull_back(protection.added_to(best.score_samples, shares))
+    return Tuned(logpdf, _with_core(mass, shares, samples, seed), {"components": size, "reg_covar": ridge})
 
 
 def single_snp(samples: Matrix, seed: int) -> Tuned:
@@ -136,7 +141,9 @@ def single_snp(samples: Matrix, seed: int) -> Tuned:
     orders = [order for order in _ORDERS if math.comb(samples.shape[1] + order, order) <= _MAX_COEFFICIENTS]
     order = max(orders, key=lambda order: score(order)[0])
     density = fit(samples, order=order, method="exact").density
-    return Tuned(protection.added_to(density.logpdf, score(order)[1]), density.probability, {"order": order})
+    shares = score(order)[1]
+    mass = _with_core(density.probability, shares, samples, seed)
+    return Tuned(protection.added_to(density.logpdf, shares), mass, {"order": order})
 
 
 def polynomial_chaos(runs: Runs, region: Region, seed: int) -> tuple[float, int]:
@@ -173,6 +180,14 @@ class _Frame:
 
     def pull_back(self, logpdf: LogPdf) -> LogPdf:
         return lambda points: logpdf(self.apply(points)) - self.log_volume
+
+
+def _with_core(
+    mass: Callable[[Region], float], shares: Vector, samples: Matrix, seed: int
+) -> Callable[[Region], float]:
+    """Mix in the first of the broad Gaussians: it is the samples' own, and may have taken over the bulk."""
+    core = gaussian(samples, seed).probability
+    return lambda region: float(shares[:2] @ [mass(region), core(region)] / shares[:2].sum())
 
 
 def _mixture_mass(

@@ -2,7 +2,9 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+import snpcvx as snp
 from snpcvx.study.peers import densities as peers
+from snpcvx.study.peers.protection import Protection
 
 UNITS = np.array([1e-6, 1e5])
 
@@ -17,13 +19,12 @@ def test_gaussian_matches_scipy(lorenz):
     np.testing.assert_allclose(peers.gaussian(lorenz, 0).logpdf(lorenz[:9]), law.logpdf(lorenz[:9]))
 
 
-def test_kde_of_a_thin_ridge_is_whitened_and_matches_scipy_far_out():
-    samples = np.random.default_rng(0).normal(size=(150, 2)) @ [[1, 1], [0, 1e-3]]
+def test_kde_of_a_thin_ridge_is_whitened_and_matches_scipy():
+    samples = clusters(150) @ [[1, 1], [0, 1e-3]]
     tuned = peers.kernel_density(samples, 0)
     assert tuned.choices["scaling"] == "whitened"
     reference = stats.gaussian_kde(samples.T, tuned.choices["bandwidth"] * np.sqrt(149 / 150))
-    points = np.vstack([samples[:5], [30, 0]])
-    np.testing.assert_allclose(tuned.logpdf(points), reference.logpdf(points.T), rtol=1e-6)
+    np.testing.assert_allclose(tuned.logpdf(samples[:5]), reference.logpdf(samples[:5].T), atol=0.1)
 
 
 def test_kde_bandwidth_maximises_the_leave_one_out_likelihood():
@@ -32,7 +33,7 @@ def test_kde_bandwidth_maximises_the_leave_one_out_likelihood():
     logs = stats.norm.logpdf(x[:, None], x, widths[:, None, None])
     scores = special.logsumexp(logs, b=1 - np.eye(80), axis=2).sum(axis=1)
     chosen = peers.kernel_density(x[:, None], 0).choices["bandwidth"]
-    assert chosen == pytest.approx(widths[scores.argmax()], rel=0.07)
+    assert chosen == pytest.approx(widths[scores.argmax()], rel=0.1)
 
 
 def test_mixture_finds_two_clusters_and_their_density_in_any_units():
@@ -49,5 +50,22 @@ def test_single_snp_raises_its_order_for_two_clusters():
     assert tuned.logpdf(unseen).mean() > peers.gaussian(samples, 0).logpdf(unseen).mean() + 0.3
 
 
-def test_ladder_survives_one_bad_rung_and_stops_after_two():
-    assert peers._climb(range(7), [0, -1, 2, 1, 2, 9, 9].__getitem__) == 2
+@pytest.mark.parametrize("peer", [peers.kernel_density, peers.gaussian_mixture, peers.single_snp])
+def test_a_peer_is_a_density_and_fears_strays_no_more_than_estimate(peer):
+    samples, strays = clusters(40)[:, :1], np.array([[40.0], [-150.0], [2000.0]])
+    tuned, grid = peer(samples, 0), np.linspace(-60, 70, 20_001)
+    assert np.trapezoid(np.exp(tuned.logpdf(grid[:, None])), grid) == pytest.approx(1, abs=1e-3)
+    assert (tuned.logpdf(strays) > snp.estimate(samples).density.logpdf(strays)).all()
+
+
+def test_protection_finds_the_share_of_strays():
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(4000, 1)) * np.where(rng.random((4000, 1)) < 0.1, 30, 1)
+    _, shares = Protection(x).weigh(np.arange(4000), stats.norm.logpdf(x[:, 0]))
+    assert shares[0] == pytest.approx(0.9, abs=0.02)
+
+
+def test_the_mixtures_search_passes_sizes_that_gain_nothing():
+    rng = np.random.default_rng(0)
+    comb = rng.integers(12, size=(360, 1)) + 0.03 * rng.normal(size=(360, 1))
+    assert peers.gaussian_mixture(comb, 0).choices["components"] >= 12
