@@ -37,10 +37,7 @@ _CHEAP_RUNS = 2**18
 
 @dataclass(frozen=True)
 class Tuned:
-    """A fitted density in the samples' own units, and the settings that were chosen for it.
-
-    A peer's `logpdf` includes its `Protection`. Its `probability` omits the widened Gaussians, which would blur it.
-    """
+    """A fitted density in the samples' own units, and the settings that were chosen for it."""
 
     logpdf: LogPdf
     probability: Callable[[Region], float]
@@ -78,7 +75,7 @@ def kernel_density(samples: Matrix, seed: int) -> Tuned:
     mass = partial(_mixture_mass, frame, np.full(len(z), 1 / len(z)), z, width, seed)
     return Tuned(
         protection.added_to(logpdf, shares),
-        _with_core(mass, shares, samples, seed),
+        protection.mass_with(mass, shares),
         {"bandwidth": width, "scaling": scaling},
     )
 
@@ -121,7 +118,9 @@ def gaussian_mixture(samples: Matrix, seed: int) -> Tuned:
     mass = partial(_mixture_mass, frame, best.weights_, best.means_, factors, seed)
     shares = score(size, ridge)[1]
     logpdf = frame.pull_back(protection.added_to(best.score_samples, shares))
-    return Tuned(logpdf, _with_core(mass, shares, samples, seed), {"components": size, "reg_covar": ridge})
+    return Tuned(
+        logpdf, Protection(samples).mass_with(mass, shares), {"components": size, "reg_covar": ridge}
+    )
 
 
 def single_snp(samples: Matrix, seed: int) -> Tuned:
@@ -142,7 +141,7 @@ def single_snp(samples: Matrix, seed: int) -> Tuned:
     order = max(orders, key=lambda order: score(order)[0])
     density = fit(samples, order=order, method="exact").density
     shares = score(order)[1]
-    mass = _with_core(density.probability, shares, samples, seed)
+    mass = protection.mass_with(density.probability, shares)
     return Tuned(protection.added_to(density.logpdf, shares), mass, {"order": order})
 
 
@@ -180,14 +179,6 @@ class _Frame:
 
     def pull_back(self, logpdf: LogPdf) -> LogPdf:
         return lambda points: logpdf(self.apply(points)) - self.log_volume
-
-
-def _with_core(
-    mass: Callable[[Region], float], shares: Vector, samples: Matrix, seed: int
-) -> Callable[[Region], float]:
-    """Mix in the first of the broad Gaussians: it is the samples' own, and may have taken over the bulk."""
-    core = gaussian(samples, seed).probability
-    return lambda region: float(shares[:2] @ [mass(region), core(region)] / shares[:2].sum())
 
 
 def _mixture_mass(

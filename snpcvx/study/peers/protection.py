@@ -5,7 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from snpcvx._arrays import Indices, Matrix, Vector
+from snpcvx.density import Density, Region
 from snpcvx.density.component import Component, log_sum
+from snpcvx.density.mixture import Mixture
 from snpcvx.density.samples import as_samples, sample_frame
 
 LogPdf = Callable[[Matrix], Vector]
@@ -40,6 +42,11 @@ class Protection:
             shares = shares * (densities @ (1 / (shares @ densities))) / len(rows) + self._prior
             shares /= shares.sum()
         return float((np.log(shares @ densities) + top).mean()), shares
+
+    def mass_with(self, mass: Callable[[Region], float], shares: Vector) -> Callable[[Region], float]:
+        """Return the probability under a fit and the broad Gaussians, in the shares that `weigh` gave."""
+        broad = Density(Mixture.of(shares[1:], self._parts), None)
+        return lambda region: float(shares[0] * mass(region) + (1 - shares[0]) * broad.probability(region))
 
     def added_to(self, logpdf: LogPdf, shares: Vector) -> LogPdf:
         """Return the log-density of a fit and the broad Gaussians, in the shares that `weigh` gave."""
