@@ -4,7 +4,7 @@ The likelihood hardly minds a wide component that covers a long tail on one side
 Quantiles and moments do, so such a component is replaced by narrower pieces fitted to the same samples.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
@@ -96,7 +96,17 @@ def confined(mixture: Mixture, points: Matrix, counts: Vector, walls: Walls, blu
     """
     size = counts.sum()
     pieces = [_Piece(weight, part, weight * walls.spill(part)) for weight, part in mixture]
-    log_density, splits = None, 0
+    if np.sum([piece.spill for piece in pieces], axis=0).max() <= (allowed := min(_MOST_SPILL, 1 / size)):
+        return mixture
+    log_density, splits = mixture.logpdf(points), 0
+
+    def shares_of(piece: _Piece) -> Vector:
+        return counts * np.exp(np.minimum(np.log(piece.weight) + piece.part.logpdf(points) - log_density, 0))
+
+    # A refitted component keeps only the samples that it explains best, so the others must carry all of theirs.
+    for index, piece in enumerate(pieces):
+        if (gain := shares_of(piece).sum() / (size * piece.weight)) > 1:
+            pieces[index] = replace(piece, gain=gain)
 
     def fitted(shares: Vector, parent: Matrix) -> list[_Piece]:
         if (weight := shares.sum() / size) < _ROUNDING:
@@ -105,16 +115,14 @@ def confined(mixture: Mixture, points: Matrix, counts: Vector, walls: Walls, blu
         return [_Piece(weight, part, weight * walls.spill(part), shares)]
 
     while splits < _MOST_SPLITS:
-        spills = np.array([piece.spill for piece in pieces])
-        if (totals := spills.sum(axis=0)).max() <= min(_MOST_SPILL, 1 / size):
+        spills = np.array([piece.gain * piece.spill for piece in pieces])
+        if (totals := spills.sum(axis=0)).max() <= allowed:
             break
         side, column = np.unravel_index(totals.argmax(), totals.shape)
         worst = pieces.pop(int(spills[:, side, column].argmax()))
         part = worst.part
         if worst.shares is None:
-            log_density = mixture.logpdf(points) if log_density is None else log_density
-            log_shares = np.minimum(np.log(worst.weight) + part.logpdf(points) - log_density, 0)
-            pieces += fitted(counts * np.exp(log_shares), part.scale)
+            pieces += fitted(shares_of(worst), part.scale)
             continue
         splits += 1
         if halves := _halves(np.abs(points[:, column] - (walls.low, walls.high)[side][column]), worst.shares):
@@ -122,7 +130,7 @@ def confined(mixture: Mixture, points: Matrix, counts: Vector, walls: Walls, blu
         else:
             part = Component.gaussian(part.mean, walls.narrowed(part.mean, part.scale))
             pieces.append(_Piece(worst.weight, part, np.zeros(totals.shape), worst.shares))
-    return Mixture.of([piece.weight for piece in pieces], [piece.part for piece in pieces])
+    return Mixture.of([piece.gain * piece.weight for piece in pieces], [piece.part for piece in pieces])
 
 
 def extended(mixture: Mixture, points: Matrix, counts: Vector, walls: Walls, scale: Matrix) -> Mixture:
@@ -152,12 +160,16 @@ def extended(mixture: Mixture, points: Matrix, counts: Vector, walls: Walls, sca
 
 @dataclass(frozen=True, eq=False)
 class _Piece:
-    """A weighted component, its mass beyond each wall and, once it is refitted, its share of each point."""
+    """A weighted component, its mass beyond each wall and, once it is refitted, its share of each point.
+
+    `gain` multiplies the weight of one that explains more samples than its weight says.
+    """
 
     weight: float
     part: Component
     spill: Matrix
     shares: Vector | None = None
+    gain: float = 1.0
 
 
 def _gaussian(points: Matrix, shares: Vector, walls: Walls, parent: Matrix, blur: Vector) -> Component:
