@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from snpcvx._arrays import Matrix, Vector, gram_factor
-from snpcvx.density.component import Component, triangulate
+from snpcvx.density.component import Component, inverse_scale, triangulate
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.quantiles import line_mass
 from snpcvx.estimation.gaussian_mixture import PRIOR_SAMPLES
@@ -108,10 +108,13 @@ def confined(mixture: Mixture, points: Matrix, counts: Vector, walls: Walls, blu
         if (gain := shares_of(piece).sum() / (size * piece.weight)) > 1:
             pieces[index] = replace(piece, gain=gain)
 
-    def fitted(shares: Vector, parent: Matrix) -> list[_Piece]:
+    def fitted(shares: Vector, parent: Matrix, *, whole: bool = False) -> list[_Piece]:
         if (weight := shares.sum() / size) < _ROUNDING:
             return []
         part = _gaussian(points, shares, walls, parent, blur)
+        if whole:
+            # The width that the component had across a thin cloud was earned on held-out samples, and spills nowhere.
+            part = replace(part, scale=_covering(part.scale, walls.narrowed(part.mean, parent)))
         return [_Piece(weight, part, weight * walls.spill(part), shares)]
 
     while splits < _MOST_SPLITS:
@@ -122,7 +125,7 @@ def confined(mixture: Mixture, points: Matrix, counts: Vector, walls: Walls, blu
         worst = pieces.pop(int(spills[:, side, column].argmax()))
         part = worst.part
         if worst.shares is None:
-            pieces += fitted(shares_of(worst), part.scale)
+            pieces += fitted(shares_of(worst), part.scale, whole=True)
             continue
         splits += 1
         if halves := _halves(np.abs(points[:, column] - (walls.low, walls.high)[side][column]), worst.shares):
@@ -180,6 +183,12 @@ def _gaussian(points: Matrix, shares: Vector, walls: Walls, parent: Matrix, blur
     prior = walls.narrowed(mean, parent).T * np.sqrt(PRIOR_SAMPLES)
     rows = np.vstack([own, prior]) / np.sqrt(count + PRIOR_SAMPLES)
     return Component.gaussian(mean, triangulate(gram_factor(np.vstack([rows, np.diag(blur)])).T)[0])
+
+
+def _covering(first: Matrix, second: Matrix) -> Matrix:
+    """Return a scale that is in every direction at least as wide as both."""
+    axes, ratios, _ = np.linalg.svd(inverse_scale(first) @ second)
+    return triangulate(first @ axes * np.maximum(ratios, 1))[0]
 
 
 def _halves(distances: Vector, shares: Vector) -> list[Vector]:
