@@ -26,6 +26,8 @@ _CLEARANCE = 3.0
 """A Gaussian this many deviations from a wall has about a thousandth of its mass beyond it."""
 _SHARPNESS = 3.0
 """The slope of a split, for each deviation of the log-distance. Sharper ones leave dips, softer ones more pieces."""
+_UNDERWEIGHT = 2.0
+"""A component that explains this many times its weight is given more. Lesser gaps are noise, or the blend's choice."""
 _ROUNDING = 1e-12
 _MOST_SPLITS = 64
 """Every piece slows each later question. One column needs about ten, and the worst spills are mended first."""
@@ -105,7 +107,7 @@ def confined(mixture: Mixture, points: Matrix, counts: Vector, walls: Walls, blu
 
     # A refitted component keeps only the samples that it explains best, so the others must carry all of theirs.
     for index, piece in enumerate(pieces):
-        if (gain := shares_of(piece).sum() / (size * piece.weight)) > 1:
+        if (gain := shares_of(piece).sum() / (size * piece.weight)) > _UNDERWEIGHT:
             pieces[index] = replace(piece, gain=gain)
 
     def fitted(shares: Vector, parent: Matrix, *, whole: bool = False) -> list[_Piece]:
@@ -114,7 +116,9 @@ def confined(mixture: Mixture, points: Matrix, counts: Vector, walls: Walls, blu
         part = _gaussian(points, shares, walls, parent, blur)
         if whole:
             # The width that the component had across a thin cloud was earned on held-out samples, and spills nowhere.
-            part = replace(part, scale=_covering(part.scale, walls.narrowed(part.mean, parent)))
+            spread = np.linalg.norm(part.scale, axis=1)
+            across = Walls(-spread, spread).narrowed(np.zeros(len(spread)), parent, 1.0)
+            part = replace(part, scale=_covering(part.scale, across))
         return [_Piece(weight, part, weight * walls.spill(part), shares)]
 
     while splits < _MOST_SPLITS:
