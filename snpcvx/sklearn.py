@@ -12,8 +12,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from snpcvx._arrays import Matrix, Seed, Vector, as_count
 from snpcvx._errors import InputError
+from snpcvx._quiet import ignoring
 from snpcvx.density.samples import as_weights
 from snpcvx.estimation import estimate
+from snpcvx.estimation.checking import MISFIT
 from snpcvx.solvers import fit
 
 __all__ = ["SNPDensity"]
@@ -83,9 +85,16 @@ class SNPDensity(DensityMixin, BaseEstimator):
             result = fit(samples, as_count(self.order, "order"), weights, solver="newton")
         else:
             rng = 0 if self.random_state is None else _seed(self.random_state)
-            result = estimate(
-                samples, weights, components=self.components, order=self.order, penalty=self.penalty, rng=rng
-            )
+            # A search would repeat this warning for every fold; `result_.check()` has the same facts.
+            with ignoring(MISFIT):
+                result = estimate(
+                    samples,
+                    weights,
+                    components=self.components,
+                    order=self.order,
+                    penalty=self.penalty,
+                    rng=rng,
+                )
         self.result_, self.density_ = result, result.density
         return self
 

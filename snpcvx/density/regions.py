@@ -134,7 +134,8 @@ class Slabs(Region):
         margin = np.full(len(points), np.inf)
         for row, lower, upper in zip(*self._slabs(), strict=True):
             # Leaving out the zeros keeps an infinite coordinate from spoiling faces that ignore it.
-            value, length = points[:, row != 0] @ row[row != 0], np.linalg.norm(row)
+            used, length = np.flatnonzero(row), np.linalg.norm(row)
+            value = points[:, used] @ row[used] if len(used) > 1 else points[:, used[0]] * row[used[0]]
             if lower > -np.inf:
                 margin = np.minimum(margin, (value - lower) / length)
             if upper < np.inf:

@@ -7,20 +7,20 @@ from __future__ import annotations
 
 import warnings
 from abc import ABC, abstractmethod
-from bisect import bisect_left
 from collections.abc import Sequence
-from functools import cache, cached_property
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 
-from snpcvx._arrays import Vector, as_fraction
+from snpcvx._arrays import as_fraction
 from snpcvx._errors import InputError, SnpWarning, check_choice
 from snpcvx.density import Density, HalfSpace, Region
 from snpcvx.density.regions import check_region, narrowed
 from snpcvx.density.samples import Dimension, Names, dimensions, shown_names
 from snpcvx.estimation.checking import Check, check_column
 from snpcvx.estimation.intervals import Probability, Quantile, Verdict
+from snpcvx.estimation.inversion import Ladder, invert
 from snpcvx.estimation.tally import Tally
 from snpcvx.estimation.ties import largest_pile
 
@@ -35,8 +35,6 @@ _AGREEMENT = 0.9
 the fits that are right, which beat counting, and also more of those that are biased."""
 _NEGLIGIBLE_PILE = 0.005
 """A smooth density cuts a pile in two where a boundary passes through it. Up to this weight, that is no matter."""
-_ROUNDING = 1e-12
-"""A sum of weights that is this near to a quantile's level has reached it."""
 
 
 class Evidence(Protocol):
@@ -47,8 +45,8 @@ class Evidence(Protocol):
     def reaches(self, region: Region) -> bool:
         """Say whether any real sample or run lies in the region."""
 
-    def thresholds(self) -> Vector:
-        """Return, in ascending order, the values of a lone output at which a verdict can change."""
+    def ladder(self) -> Ladder:
+        """Return the values of a lone output at which a verdict can change."""
 
 
 class Fit(Protocol):
@@ -221,9 +219,9 @@ class Answers(ABC):
                 f"A quantile is of one of the {self._width} outputs. Give its position or its name."
             )
         part = self.marginal(0 if output is None else output)
-        value, low, high, doubts = _invert(part._evidence, q, level, _FAILED_QUANTILE[failed])
+        value, low, high, doubts = _quantile(part._evidence, q, level, _FAILED_QUANTILE[failed])
         if (fit := part._usable_fit(_FAILED_QUANTILE[failed])) is not None:
-            count = _invert(part._tally.independent, q, min(level, _AGREEMENT), "ignore")
+            count = _quantile(part._tally.independent, q, min(level, _AGREEMENT), "ignore")
             if max(count.low, low) <= (fitted := float(fit.ppf(q))) <= min(count.high, high):
                 value = fitted
         if np.isinf([low, high]).any():
@@ -283,24 +281,8 @@ class Answers(ABC):
             return None
 
 
-def _invert(evidence: Evidence, q: float, level: float, failed: str) -> Verdict:
-    """Return the least thresholds at which the probability below may be `q`, seems to be, and surely is."""
-    thresholds = evidence.thresholds()
-    ladder = np.concatenate([[np.nextafter(thresholds[0], -np.inf)], thresholds])
-    answers = np.concatenate([[-np.inf], thresholds, [np.inf]])
-
-    @cache
-    def verdict(step: int) -> Verdict:
-        return evidence.weigh(HalfSpace([1.0], ladder[step]), level, failed)
-
-    def first(field: str, start: int, end: int) -> int:
-        steps = range(len(ladder))
-        return bisect_left(steps, q * (1 - _ROUNDING), start, end, key=lambda k: getattr(verdict(k), field))
-
-    middle = first("value", 0, len(ladder))
-    steps = [middle, first("high", 0, middle), first("low", middle, len(ladder))]
-    value, low, high = answers[steps].tolist()
-    return Verdict(value, low, high, verdict(min(middle, len(ladder) - 1)).doubts)
+def _quantile(evidence: Evidence, q: float, level: float, failed: str) -> Verdict:
+    return invert(lambda bound: evidence.weigh(HalfSpace([1.0], bound), level, failed), evidence.ladder(), q)
 
 
 def _warn(doubts: Sequence[str]) -> None:

@@ -13,6 +13,8 @@ from snpcvx.density.samples import shown_names
 from snpcvx.estimation.tally import Tally
 from snpcvx.estimation.ties import largest_pile, lattice_step
 
+MISFIT = "A smooth density cannot follow every column"
+
 _FALSE_ALARM = 1e-3
 """The chance that a right density fails each test. It is small because a table has many columns."""
 _HARMLESS = 0.01
@@ -70,7 +72,7 @@ def check_density(density: Density, tally: Tally, *, shape: bool = True) -> list
 def warn_of_misfits(checks: Iterable[Check], stacklevel: int) -> None:
     if notes := [f"{check.output!r} {check.note}" for check in checks if not check.ok]:
         warnings.warn(
-            f"A smooth density cannot follow every column: {'; '.join(notes)}. The result's own probability and "
+            f"{MISFIT}: {'; '.join(notes)}. The result's own probability and "
             "quantile allow for that, but the density's do not. See check().",
             SnpWarning,
             stacklevel=stacklevel + 1,

@@ -31,7 +31,7 @@ class Estimate(Answers):
     Attributes
     ----------
     density
-        The candidates that have any weight, blended, and three light, broad Gaussians against stray samples.
+        The candidates that have any weight, blended, and four light, broad Gaussians against stray samples.
         If the samples pass for Gaussian, it is that Gaussian alone.
     components, order, penalty
         The settings of the candidate with the most weight.

@@ -58,14 +58,14 @@ def unseen_weight(units: Vector, inside: Mask, margin: Vector) -> float:
     Many hits show the weights that occur there. A few hits do not, so the fewer they are, the more of the
     nearest misses are looked at too. `margin` is the signed distance from the boundary, positive inside.
     """
-    hits, misses = units[inside], np.flatnonzero(~inside)
-    if not hits.any() or not misses.size or units.min() == units.max():
+    hits = units[inside]
+    if not hits.any() or len(hits) == len(units):
         return float(units.max())
-    hits = hits / hits.max()
-    effective = hits.sum() ** 2 / (hits @ hits)
-    count = min(int(np.ceil(len(units) / effective**2)), misses.size)
-    nearest = misses[np.argpartition(-margin[misses], count - 1)[:count]]
-    return float(max(units[inside].max(), units[nearest].max()))
+    relative = hits / hits.max()
+    effective = relative.sum() ** 2 / (relative @ relative)
+    count = min(int(len(units) / effective**2), len(units) - len(hits))
+    nearest = np.argpartition(np.where(inside, np.inf, -margin), count - 1)[:count] if count else []
+    return float(max(hits.max(), units[nearest].max(initial=0.0)))
 
 
 def _greatest_odds(weights: Vector, units: Vector, inside: Mask, margin: Vector, tail: float) -> float:

@@ -2,72 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from snpcvx._arrays import Indices, Mask, Matrix, Vector
+from snpcvx._arrays import Indices, Matrix, Vector
 from snpcvx._files import PathLike
 from snpcvx.density import Density, Region
 from snpcvx.density.distribution import mixture_of
 from snpcvx.density.samples import Names
 from snpcvx.density.storage import SamplePart, Thinning, read_whole_model, write_model
 from snpcvx.estimation.answers import Answers, is_smooth
-from snpcvx.estimation.chains import chain_time, correlation_time
-from snpcvx.estimation.intervals import Verdict, share_limits
+from snpcvx.estimation.chains import chain_time
 from snpcvx.estimation.tally import Tally
 
 _MOST_ROWS, _MOST_NUMBERS = 20_000, 100_000
 """What a file keeps: about 1 MB at most, which loads at once and pins a probability to within about 0.01."""
-_NOTABLE = 1.5
-"""As for a whole tally, an interval that another reading would change by this factor deserves a word."""
 _TAILS_SHARE = 0.3
 """The part of a subsample that is spent on the outermost rows. More would widen the intervals in the bulk."""
-
-
-@dataclass(frozen=True, eq=False)
-class Subsample(Tally):
-    """Some rows of a larger tally. Each had the chance in `chances` of being kept, and its weight is over that.
-
-    `chain_times` holds each column's correlation time in the whole tally, which the rows kept no longer show.
-    """
-
-    chances: Vector = field(kw_only=True)
-    chain_times: Vector = field(kw_only=True)
-    total: int = field(kw_only=True)
-
-    def marginal(self, columns: Sequence[int]) -> Subsample:
-        return replace(self, outputs=self.outputs[:, columns], chain_times=self.chain_times[list(columns)])
-
-    def count(self, inside: Mask, margin: Vector, level: float) -> Verdict:
-        value = 1.0 if inside.all() else min(float(self.weights @ inside), 1.0)
-        own = self.weights * self.chances
-
-        def limits(units: Vector | float) -> tuple[float, float]:
-            # The variance of choosing the rows adds to that of the samples.
-            return share_limits(self.weights, units + (self.weights - own), inside, margin, level)
-
-        if self.in_order and (time := float(self.chain_times.max())) > 1:
-            # A chain may linger in the region for longer than its columns suggest.
-            lingering = correlation_time(inside.astype(float))
-            doubt = (
-                f"Neighbouring rows resemble each other, as in a Markov chain or a sweep, so the {self.total:,} "
-                f"rows count as at most about {self.total / time:,.0f} independent ones. If they are "
-                "independent and were only put in some order, shuffle them."
-            )
-            units = np.maximum(time * own, own + (lingering - 1) * self.weights)
-            return Verdict(value, *limits(units), (doubt,) * (time > _NOTABLE**2))
-        (low, high), *others = (limits(1 / n if n else own) for n in (self.repeats, *self.other_repeats))
-        doubts = tuple(
-            f"The weights were read as {'repeats' if self.repeats else 'importance weights'}. The other reading "
-            f"gives a probability of {least:.4g} to {most:.4g}. Give each row once, with its weight, and pass "
-            "weight_kind='repeats' or weight_kind='importance'."
-            for least, most in others
-            if not 1 / _NOTABLE <= (most - least) / (high - low) <= _NOTABLE
-        )
-        return Verdict(value, low, high, doubts)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,8 +51,8 @@ class SavedModel(Answers):
 
     def _extrapolation(self, region: Region, value: float) -> str:
         tally, which, size = self.tally, "", "" if self.pinned else f" of {value:.2g}"
-        if isinstance(tally, Subsample):
-            which = f" that the file keeps ({len(tally.weights):,} of {tally.total:,}, with the outermost)"
+        if tally.thinning:
+            which = f" that the file keeps ({len(tally.weights):,} of {tally.thinning.total:,}, with the outermost)"
         return (
             f"No sample{which} lies in the region, so its probability{size} is an extrapolation. "
             "Rely on the upper limit, or add samples there."
@@ -128,11 +81,7 @@ def load_model(path: PathLike) -> tuple[Density, SavedModel | None]:
     density = Density(mixture, names)
     if part is None:
         return density, None
-    counted = (part.values, part.weights, part.repeats, part.in_order, part.other_repeats)
-    if part.thinning is None:
-        return density, SavedModel(density, Tally(*counted), part.pinned)
-    total, chances, times = part.thinning
-    tally = Subsample(*counted, chances=chances, chain_times=times, total=total)
+    tally = Tally(part.values, part.weights, part.repeats, part.in_order, part.other_repeats, part.thinning)
     return density, SavedModel(density, tally, part.pinned)
 
 

@@ -1,11 +1,10 @@
 """Cross-validating the paper's single series at a given order."""
 
-import warnings
-
 import numpy as np
 
 from snpcvx._arrays import Matrix, Vector
 from snpcvx._errors import InputError, SnpWarning
+from snpcvx._quiet import ignoring
 from snpcvx.estimation.folds import deal
 from snpcvx.solvers import fit
 
@@ -23,8 +22,7 @@ def held_out_scores(points: Matrix, weights: Vector | None, order: int) -> tuple
     for fold in deal(groups.max() + 1, np.random.default_rng(0))[: 1 if len(points) > _MANY_ROWS else None]:
         held = np.isin(groups, fold)
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", SnpWarning)
+            with ignoring(SnpWarning):
                 result = fit(points[~held], order, weights[~held], solver="newton")
         except InputError:
             return np.nan, np.nan

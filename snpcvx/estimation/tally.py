@@ -11,9 +11,11 @@ from snpcvx._errors import InputError, check_choice
 from snpcvx.density import Region
 from snpcvx.density.regions import signed_distance
 from snpcvx.density.samples import Samples, effective_size
+from snpcvx.density.storage import Thinning
 from snpcvx.estimation.chains import chain_time, correlation_time, is_sorted
 from snpcvx.estimation.folds import repeat_counts
 from snpcvx.estimation.intervals import Verdict, share_limits
+from snpcvx.estimation.inversion import Ladder
 
 WEIGHT_KINDS = ("importance", "repeats")
 
@@ -35,6 +37,8 @@ class Tally:
         Whether the rows are as they came from a source that we do not know, which may have been a chain.
     other_repeats
         Where nobody said what the weights mean, the `repeats` of the reading not taken, in a tuple.
+    thinning
+        If these are only some of the rows, each weighted by the inverse of its chance to be kept: how they were.
     """
 
     outputs: Matrix
@@ -42,12 +46,17 @@ class Tally:
     repeats: float | None = None
     in_order: bool = False
     other_repeats: tuple[float | None, ...] = ()
+    thinning: Thinning | None = None
 
     @classmethod
     def of_runs(cls, outputs: Matrix, weights: Vector, *, independent: bool) -> "Tally":
         kept = weights > 0
         outputs, weights = outputs[kept], weights[kept]
-        return cls(outputs, weights, in_order=not independent and not is_sorted(outputs[np.isfinite(outputs).all(axis=1)]))
+        return cls(
+            outputs,
+            weights,
+            in_order=not independent and not is_sorted(outputs[np.isfinite(outputs).all(axis=1)]),
+        )
 
     @classmethod
     def of_samples(cls, samples: Samples, weight_kind: str | None = None) -> "Tally":
@@ -62,7 +71,11 @@ class Tally:
         return cls(points, weights, repeats, not is_sorted(points), other)
 
     def marginal(self, columns: Sequence[int]) -> "Tally":
-        return replace(self, outputs=np.where(self.failed[:, None], np.nan, self.outputs[:, columns]))
+        thinning = self.thinning and self.thinning._replace(
+            chain_times=self.thinning.chain_times[list(columns)]
+        )
+        outputs = np.where(self.failed[:, None], np.nan, self.outputs[:, columns])
+        return replace(self, outputs=outputs, thinning=thinning)
 
     @cached_property
     def failed(self) -> Mask:
@@ -85,7 +98,13 @@ class Tally:
 
     @cached_property
     def _chain_time(self) -> float:
-        return chain_time(self.outputs[~self.failed]) if self.in_order else 1.0
+        if not self.in_order:
+            return 1.0
+        return (
+            float(self.thinning.chain_times.max())
+            if self.thinning
+            else chain_time(self.outputs[~self.failed])
+        )
 
     @property
     def size(self) -> float:
@@ -94,8 +113,8 @@ class Tally:
             return max(effective_size(self.weights) / self._chain_time, 1.0)
         return self.repeats or effective_size(self.weights)
 
-    def thresholds(self) -> Vector:
-        return np.unique(self.succeeded.outputs)
+    def ladder(self) -> Ladder:
+        return Ladder.of(self.succeeded.outputs[:, 0], self.succeeded.weights)
 
     def reaches(self, region: Region) -> bool:
         return bool(region.contains(self.succeeded.outputs).any())
@@ -116,20 +135,27 @@ class Tally:
         """Return the share of the rows that are `inside`. The nearest to being so have the greatest `margin`."""
         value = 1.0 if inside.all() else min(float(self.weights @ inside), 1.0)
 
-        def limits(repeats: float | None, time: float = 1.0) -> tuple[float, float]:
-            units = time * self.weights if repeats is None else np.full(len(inside), 1 / repeats)
-            return share_limits(self.weights, units, inside, margin, level)
+        total, own = len(inside), self.weights
+        if self.thinning:
+            total, own = self.thinning.total, self.weights * self.thinning.chances
+
+        def limits(units: Vector | float) -> tuple[float, float]:
+            # The variance of thinning the rows adds to that of the samples.
+            return share_limits(self.weights, units + (self.weights - own), inside, margin, level)
 
         if self._chain_time > 1:
-            time = max(self._chain_time, correlation_time(inside.astype(float)))
+            # A chain may linger in the region for longer than its columns suggest.
+            lingering = correlation_time(inside.astype(float))
+            time = max(self._chain_time, lingering)
             doubt = (
-                f"Neighbouring rows resemble each other, as in a Markov chain or a sweep, so the {len(inside):,} "
-                f"rows count as about {len(inside) / time:,.0f} independent ones. If they are independent and "
-                "were only put in some order, shuffle them."
+                f"Neighbouring rows resemble each other, as in a Markov chain or a sweep, so the {total:,} rows "
+                f"count as at most about {total / time:,.0f} independent ones. If they are independent and were "
+                "only put in some order, shuffle them."
             )
-            return Verdict(value, *limits(None, time), (doubt,) * (time > _NOTABLE**2))
-        low, high = limits(self.repeats)
-        for other_low, other_high in map(limits, self.other_repeats):
+            units = np.maximum(self._chain_time * own, own + (lingering - 1) * self.weights)
+            return Verdict(value, *limits(units), (doubt,) * (time > _NOTABLE**2))
+        (low, high), *others = (limits(1 / n if n else own) for n in (self.repeats, *self.other_repeats))
+        for other_low, other_high in others:
             if not 1 / _NOTABLE <= (other_high - other_low) / (high - low) <= _NOTABLE:
                 return Verdict(value, low, high, (_ambiguity(self.repeats, other_low, other_high),))
         return Verdict(value, low, high)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from snpcvx._arrays import Mask, Matrix, Vector
+from snpcvx._arrays import Indices, Mask, Matrix, Vector
 from snpcvx.density.samples import effective_size
 
 _FALSE_ALARM = 1e-3
@@ -24,11 +24,16 @@ def _widest_gap(runs: float, directions: int) -> float:
     return float(-np.expm1(-np.log((runs + 1) * directions / _FALSE_ALARM) / runs))
 
 
+def _place(values: Vector, points: Vector) -> tuple[Indices, Mask]:
+    """Return how many of some ascending values lie below each point, and whether it is none of them."""
+    gap = np.searchsorted(values, points)
+    return gap, values[np.minimum(gap, len(values) - 1)] != points
+
+
 def _gap_masses(values: Vector, pool: Vector) -> Vector:
     """Return the share of the pool below the first of some ascending values, between each two, and above the last."""
-    return np.bincount(
-        np.searchsorted(values, pool[~np.isin(pool, values)]), minlength=len(values) + 1
-    ) / len(pool)
+    gap, between = _place(values, pool)
+    return np.bincount(gap[between], minlength=len(values) + 1) / len(pool)
 
 
 def is_categorical(column: Vector) -> bool:
@@ -48,7 +53,33 @@ class Hole:
     def contains(self, inputs: Matrix) -> Mask:
         used = self.direction != 0
         along = inputs[:, used] @ self.direction[used]
-        return self.empty[np.searchsorted(self.values, along)] & ~np.isin(along, self.values)
+        gap, between = _place(self.values, along)
+        return self.empty[gap] & between
+
+
+@dataclass(frozen=True, eq=False)
+class Uncovered:
+    """Which of some weighted `draws` lie in holes, their `mass`, and the `reasons` for those holes."""
+
+    draws: Mask
+    mass: float
+    reasons: tuple[str, ...]
+
+    @classmethod
+    def of(cls, holes: list[Hole], inputs: Matrix, weights: Vector) -> "Uncovered":
+        within = [(hole.reason, hole.contains(inputs)) for hole in holes]
+        draws = np.any([np.zeros(len(weights), dtype=bool), *(rows for _, rows in within)], axis=0)
+        return cls(
+            draws, float(weights @ draws), tuple({reason: None for reason, rows in within if rows.any()})
+        )
+
+    def doubts(self, harmless: float) -> tuple[str, ...]:
+        """Return a warning's text, if more than a `harmless` probability is uncovered."""
+        doubt = (
+            f"The runs do not cover {100 * self.mass:.3g} % of the inputs' distribution: {'; '.join(self.reasons)}. "
+            "The surrogate can only guess there, and intervals allow for any outcome. Add runs that cover it."
+        )
+        return (doubt,) * (self.mass > harmless)
 
 
 def find_holes(inputs: Matrix, weights: Vector, pool: Matrix, discrete: Mask) -> list[Hole]:

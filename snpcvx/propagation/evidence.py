@@ -11,9 +11,10 @@ from snpcvx._arrays import Mask, Matrix, Vector
 from snpcvx.density import Region
 from snpcvx.density.regions import Complement, signed_distance
 from snpcvx.estimation.intervals import Verdict
+from snpcvx.estimation.inversion import Ladder
 from snpcvx.estimation.tally import Tally
 from snpcvx.propagation.cheap_draws import CheapDraws
-from snpcvx.propagation.coverage import Hole
+from snpcvx.propagation.coverage import Uncovered
 from snpcvx.simulation import Runs
 from snpcvx.surrogates.points import InputPoints
 
@@ -29,22 +30,6 @@ _NOTABLE_HOLE = 0.1
 """Inputs that no run covers are warned of from this share of the probability asked about."""
 
 
-def _within(holes: list[Hole], draws: CheapDraws) -> Mask:
-    nowhere = np.zeros(len(draws.weights), dtype=bool)
-    return np.any([nowhere, *(hole.contains(draws.points.inputs) for hole in holes)], axis=0)
-
-
-def describe_holes(holes: list[Hole], draws: CheapDraws, harmless: float) -> tuple[str, ...]:
-    """Return a warning's text, if more than a `harmless` probability lies in the holes."""
-    if (lost := draws.mass(_within(holes, draws))) <= harmless:
-        return ()
-    reasons = dict.fromkeys(hole.reason for hole in holes if _within([hole], draws).any())
-    return (
-        f"The runs do not cover {100 * lost:.3g} % of the inputs' distribution: {'; '.join(reasons)}. The surrogate "
-        "can only guess there, and intervals allow for any outcome. Add runs that cover it.",
-    )
-
-
 @dataclass(frozen=True, eq=False)
 class SurrogateEvidence:
     """The draws of a trusted surrogate, and the runs behind it.
@@ -55,11 +40,18 @@ class SurrogateEvidence:
     draws: CheapDraws
     runs: Runs
     points: InputPoints
-    holes: list[Hole]
+    uncovered: Uncovered
     tally: Tally | None
 
-    def thresholds(self) -> Vector:
-        return np.union1d(self.draws.outputs, self.draws.surrogate.outputs)
+    def ladder(self) -> Ladder:
+        return self._ladder
+
+    @cached_property
+    def _ladder(self) -> Ladder:
+        real = self.draws.surrogate.outputs[:, 0]
+        return Ladder.of(
+            np.append(self.draws.outputs, real), np.append(self.draws.weights, np.zeros(len(real)))
+        )
 
     def reaches(self, region: Region) -> bool:
         return bool(region.contains(self.runs.outputs[~self.runs.failed]).any())
@@ -93,8 +85,7 @@ class SurrogateEvidence:
         value = draws.mass(inside)
         low = value - self._excess(~region, ~inside, -margin, -moved, tail)
         high = value + self._excess(region, inside, margin, moved, tail)
-        harmless = _NOTABLE_HOLE * min(value, 1 - value)
-        doubts = describe_holes(self.holes, draws, harmless) if draws.mass(self._uncovered) > harmless else ()
+        doubts = self.uncovered.doubts(_NOTABLE_HOLE * min(value, 1 - value))
         return Verdict(value, max(low, 0.0), min(high, 1.0), doubts)
 
     def _excess(self, region: Region, inside: Mask, margin: Vector, moved: Matrix, tail: float) -> float:
@@ -104,20 +95,16 @@ class SurrogateEvidence:
         carries some draws out of a narrow region as it carries others in, and most of that is allowed to cancel.
         """
         draws, error = self.draws, np.abs(moved - margin).max(axis=0)
-        rows = np.flatnonzero((np.abs(margin) <= error) & (error > 0) & ~self._uncovered)
+        rows = np.flatnonzero((np.abs(margin) <= error) & (error > 0) & ~self.uncovered.draws)
         closed = not isinstance(region, Complement)
         changes = (np.greater_equal if closed else np.greater)(moved[:, rows], 0).astype(float) - inside[rows]
         nearest, weights = draws.forecast.nearest[rows], draws.weights[rows]
         by_run = [np.bincount(nearest, weights * change, len(draws.surrogate.weights)) for change in changes]
         net, gross = np.max(by_run, axis=0).clip(0).sum(), weights @ ~inside[rows]
-        maybe = inside | self._uncovered
+        maybe = inside | self.uncovered.draws
         unknown = draws.mass(maybe & ~inside) + self._unseen(region, draws.mass(inside), tail)
         maybe[rows] = True
         return float(net + _UNCANCELLED * (gross - net) + unknown + draws.noise(maybe, margin + error, tail))
-
-    @cached_property
-    def _uncovered(self) -> Mask:
-        return _within(self.holes, self.draws)
 
     def _unseen(self, region: Region, predicted: float, tail: float) -> float:
         """Return the probability that the region may have in ways of which the surrogate knows nothing."""
@@ -189,8 +176,8 @@ class NoEvidence:
     guess: SurrogateEvidence | Tally
     reason: str
 
-    def thresholds(self) -> Vector:
-        return self.guess.thresholds()
+    def ladder(self) -> Ladder:
+        return self.guess.ladder()
 
     def reaches(self, region: Region) -> bool:
         return True

@@ -10,7 +10,7 @@ from snpcvx._arrays import Matrix
 from snpcvx._threads import blas_threads
 from snpcvx.density.samples import effective_size
 from snpcvx.propagation.cheap_draws import CheapDraws, Law
-from snpcvx.propagation.coverage import Hole, find_holes
+from snpcvx.propagation.coverage import Uncovered, find_holes
 from snpcvx.simulation import Runs
 from snpcvx.simulation.samplers import sobol_normals
 from snpcvx.surrogates.choice import choose_surrogate
@@ -25,8 +25,9 @@ _RANK_SHARE = 0.5
 """Or if its error in ranks is below this part of that share. On a Gaussian the two errors are about equal."""
 _PROBES_SHARE = 0.05
 """What probes count for in the choice of a surrogate. Their errors are large, and stand for little probability."""
-_COUNTED, _COUNTED_SLOWLY, _FITTED = 2**19, 2**15, 2**14
-"""Cheap draws for a probability, for one whose inputs are slow to draw, and for a density."""
+_COUNTED, _COUNTED_SLOWLY, _FITTED = 2**18, 2**15, 2**14
+"""Cheap draws for a probability, for one whose inputs are slow to draw, and for a density. Several
+outputs get twice the first, since a region that limits several has more boundary for the count's noise to arise on."""
 _MOST_NUMBERS = 2**22
 """The draws of many inputs or outputs are fewer, so that no array of them holds more numbers than this."""
 _POOL = 2**14
@@ -121,17 +122,19 @@ class Lesson:
 
     @cached_property
     def counted_draws(self) -> CheapDraws:
-        return self._draws(_COUNTED_SLOWLY if self.setting.law.slow else _COUNTED)
+        return self._draws(
+            _COUNTED_SLOWLY if self.setting.law.slow else _COUNTED * min(self.runs.outputs.shape[1], 2)
+        )
 
     @cached_property
     def fitted_draws(self) -> CheapDraws:
         return self._draws(_FITTED)
 
-    @cached_property
-    def holes(self) -> list[Hole]:
+    def uncovered(self, draws: CheapDraws) -> Uncovered:
         good = ~self.runs.failed
         discrete = np.array(self.setting.law.discrete)
-        return find_holes(self.runs.inputs[good], self.runs.weights[good], self.setting.pool, discrete)
+        holes = find_holes(self.runs.inputs[good], self.runs.weights[good], self.setting.pool, discrete)
+        return Uncovered.of(holes, draws.points.inputs, draws.weights)
 
     def _reproduces_the_runs(self) -> bool:
         """Check by Kolmogorov and Smirnov's distance that the cheap outputs are distributed as the real ones."""

@@ -13,7 +13,7 @@ from snpcvx.estimation.answers import Answers, Evidence, Fit, is_smooth
 from snpcvx.estimation.checking import check_column, warn_of_misfits
 from snpcvx.estimation.draws import fit_draws
 from snpcvx.estimation.tally import Tally
-from snpcvx.propagation.evidence import NoEvidence, SurrogateEvidence, describe_holes
+from snpcvx.propagation.evidence import NoEvidence, SurrogateEvidence
 from snpcvx.propagation.learning import Lesson, Setting
 from snpcvx.simulation import Runs
 from snpcvx.simulation.runs import density_of, output_samples, tally_of
@@ -72,7 +72,7 @@ class Propagation(Answers):
         if self._designed and not self._lesson.trusted:
             warnings.warn(_UNFOUNDED, SnpWarning, stacklevel=3)
         elif self._lesson.trusted and self._lesson.setting.law_known:
-            for doubt in describe_holes(self._lesson.holes, self._lesson.fitted_draws, _HARMLESS_HOLE):
+            for doubt in self._lesson.uncovered(self._lesson.fitted_draws).doubts(_HARMLESS_HOLE):
                 warnings.warn(doubt, SnpWarning, stacklevel=3)
         return density
 
@@ -99,9 +99,8 @@ class Propagation(Answers):
         if not lesson.setting.law_known or not self._from_draws:
             return NoEvidence(self._tally, _UNFOUNDED) if self._designed else self._tally
         tally = None if self._designed else self._tally
-        evidence = SurrogateEvidence(
-            lesson.counted_draws, self.runs, lesson.setting.points, lesson.holes, tally
-        )
+        draws = lesson.counted_draws
+        evidence = SurrogateEvidence(draws, self.runs, lesson.setting.points, lesson.uncovered(draws), tally)
         return evidence if lesson.trusted else NoEvidence(evidence, _UNFOUNDED)
 
     @cached_property

@@ -14,6 +14,7 @@ from scipy import optimize, special
 
 from snpcvx._arrays import Vector, as_count, as_finite, as_fraction
 from snpcvx._errors import InputError, SnpWarning
+from snpcvx._quiet import ignoring
 from snpcvx.density import Density, Region
 from snpcvx.density.regions import Complement, check_region, signed_distance
 from snpcvx.risk.chance import as_position, check_noise
@@ -233,9 +234,8 @@ def _solved(objective: Any, constraints: list[Any], solver: str) -> Any:
     import cvxpy as cp
 
     problem = cp.Problem(objective, constraints)
-    with warnings.catch_warnings():
+    with ignoring("Solution may be inaccurate"):
         # The probabilities at the point are checked, whatever the solver thinks of it.
-        warnings.filterwarnings("ignore", message="Solution may be inaccurate")
         problem.solve(solver=solver)
     if problem.status in (cp.UNBOUNDED, cp.UNBOUNDED_INACCURATE):
         raise InputError("The problem is unbounded without its zones. Bound its variables.")

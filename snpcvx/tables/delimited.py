@@ -3,7 +3,6 @@
 import csv
 import io
 import re
-import warnings
 from functools import cache
 from typing import Any
 
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from snpcvx._errors import InputError, counted
+from snpcvx._quiet import ignoring
 from snpcvx.tables.content import BLOCK, plain_lines
 from snpcvx.tables.entries import Entries, Request, without_header
 from snpcvx.tables.header import trimmed
@@ -92,8 +92,7 @@ def _quickly(data: bytes, offset: int, layout: Layout) -> pd.DataFrame | None:
     stream = io.BytesIO(data)
     stream.seek(offset)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        with ignoring(pd.errors.DtypeWarning):
             grid = pd.read_csv(
                 stream,
                 sep=r"\s+" if spaced else layout.delimiter,

@@ -4,13 +4,13 @@ import ast
 import io
 import json
 import re
-import warnings
 from typing import Any
 
 import pandas as pd
 
 from snpcvx._errors import InputError, counted
 from snpcvx._limits import MAX_DIM
+from snpcvx._quiet import ignoring
 from snpcvx.tables.entries import Entries, Request
 
 _OPENING = re.compile(
@@ -70,8 +70,7 @@ def _document(text: str) -> list[Any] | None:
 
 def _python(line: str) -> Any:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with ignoring(Warning):
             return _literal(ast.parse(line, mode="eval").body)
     except (ValueError, SyntaxError, RecursionError, MemoryError):
         return None

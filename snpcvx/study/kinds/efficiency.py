@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from snpcvx._errors import InputError
+from snpcvx._errors import InputError, SnpWarning
 from snpcvx._quiet import ignoring
 from snpcvx.study.events import Event, read_event
 from snpcvx.study.kind import Cell, Row, read_trials, trial_range
@@ -106,8 +106,8 @@ class Efficiency:
             if budgets is not None and trial.budget not in budgets:
                 continue
             start = trial.clock()
-            # Small budgets often miss the region, and what that costs is the very thing measured.
-            with ignoring("No run ended in the region"):
+            # Small budgets often give cause for doubt, and what that costs is the very thing measured.
+            with ignoring(SnpWarning):
                 row = METHODS[method](trial)
             seconds = round(row.get("seconds", 0.0) + trial.clock() - start, 4)
             rows.append({"method": method} | blank | row | {"seconds": seconds, "status": "done"})

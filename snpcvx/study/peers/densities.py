@@ -1,7 +1,6 @@
 """The estimators that `estimate` and `propagate` are compared with, each tuned on its training samples alone."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -13,6 +12,7 @@ from scipy.spatial.distance import cdist
 
 from snpcvx._arrays import Indices, Matrix, Vector, row_blocks
 from snpcvx._errors import InputError
+from snpcvx._quiet import ignoring
 from snpcvx.density import Region
 from snpcvx.density.samples import as_samples, sample_frame
 from snpcvx.estimation.folds import deal
@@ -106,8 +106,7 @@ def gaussian_mixture(samples: Matrix, seed: int) -> Tuned:
         [size for size in _COMPONENTS if size <= max(len(z) / (z.shape[1] + 1), 1)],
     )
     # k-means sums in an order that depends on its threads, and rows must not depend on the number of jobs.
-    with warnings.catch_warnings(), threadpool_limits(1, user_api="openmp"):
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with ignoring(ConvergenceWarning), threadpool_limits(1, user_api="openmp"):
         size = max(sizes, key=lambda count: score(count, _DEFAULT_RIDGE)[0])
         ridge = max(_RIDGES, key=lambda ridge: score(size, ridge)[0])
         # Another ridge can favour another size, unless it made no real difference.
