@@ -28,7 +28,7 @@ WITH_EXAMPLES = [
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 LONGEST_SIGNATURE = 600
-DESCRIBED_CLASSES = ["Density", "Problem", "Filter", "KeepOut"]
+DESCRIBED_CLASSES = ["Density", "Problem", "Filter", "KeepOut", "Answers"]
 DESCRIBED_CLASSES += ["Region", "Box", "HalfSpace", "Polytope", "Ball", "Ellipsoid"]
 
 

@@ -10,6 +10,9 @@ from scipy import special
 
 from snpcvx._arrays import Mask, Vector
 
+_MOST_MISSES = 100
+"""So many near misses line a region's whole boundary. Farther ones have weights that do not occur inside it."""
+
 
 @dataclass(frozen=True)
 class _Answer:
@@ -63,9 +66,10 @@ def unseen_weight(units: Vector, inside: Mask, margin: Vector) -> float:
         return float(units.max())
     relative = hits / hits.max()
     effective = relative.sum() ** 2 / (relative @ relative)
-    count = min(int(len(units) / effective**2), len(units) - len(hits))
-    nearest = np.argpartition(np.where(inside, np.inf, -margin), count - 1)[:count] if count else []
-    return float(max(hits.max(), units[nearest].max(initial=0.0)))
+    count = min(int(len(units) / effective**2), len(units) - len(hits), _MOST_MISSES)
+    if count:
+        hits = np.append(hits, units[np.argpartition(np.where(inside, np.inf, -margin), count - 1)[:count]])
+    return float(hits.max())
 
 
 def _greatest_odds(weights: Vector, units: Vector, inside: Mask, margin: Vector, tail: float) -> float:

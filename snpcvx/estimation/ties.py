@@ -38,3 +38,8 @@ def largest_pile(column: Vector, weights: Vector) -> tuple[float, float, int]:
     masses = np.bincount(group, weights) * (counts >= (1 if lattice_step(column) else _LEAST_PILE))
     best = masses.argmax()
     return (float(values[best]), float(masses[best]), int(counts[best])) if masses[best] else (np.nan, 0.0, 0)
+
+
+def is_categorical(column: Vector) -> bool:
+    """Say whether the rows keep returning to the same few values."""
+    return 2 * len(np.unique(column)) <= len(column)

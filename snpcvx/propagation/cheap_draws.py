@@ -38,6 +38,11 @@ class Law(Protocol):
     def from_normal(self, u: Matrix, /) -> Matrix: ...
 
 
+def for_fitting(points: InputPoints, law: Law) -> InputPoints:
+    """Hide the normals if an input is discrete: in them, runs at different levels would pass for neighbours."""
+    return InputPoints(points.inputs) if any(law.discrete) else points
+
+
 def cheap_points(
     law: Law, n: int, generator: np.random.Generator, rotation: Matrix | None = None
 ) -> tuple[InputPoints, Vector]:

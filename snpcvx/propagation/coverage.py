@@ -7,6 +7,7 @@ from scipy import special
 
 from snpcvx._arrays import Indices, Mask, Matrix, Vector
 from snpcvx.density.samples import effective_size
+from snpcvx.estimation.ties import is_categorical
 
 _FALSE_ALARM = 1e-3
 """The chance that a random sample of the distribution leaves a gap that is taken for a hole."""
@@ -14,6 +15,10 @@ _MISMATCH = 1e-2
 """A bound on the chance that such a sample is taken for one of another law. The real chance is far smaller."""
 _FEWEST_LEVELS = 4
 """A continuous input needs this many values. With fewer, leaving one out cannot tell a trend from symmetry."""
+_FLAG_LEVELS = 3
+"""An input with so few values is a mode of the model, and may act with another mode in a way of its own."""
+_EVEN_COUNTS = 0.1
+"""Random counts have a variance equal to their mean. Below this share of it, the levels were laid out."""
 _MOST_COMPARED = 2_000
 """Runs count as no more than this, so that a finite pool of draws can stand for the distribution."""
 
@@ -36,9 +41,22 @@ def _gap_masses(values: Vector, pool: Vector) -> Vector:
     return np.bincount(gap[between], minlength=len(values) + 1) / len(pool)
 
 
-def is_categorical(column: Vector) -> bool:
-    """Say whether the runs keep returning to the same few values of a discrete input."""
-    return 2 * len(np.unique(column)) <= len(column)
+def along(inputs: Matrix, direction: Vector) -> Vector:
+    """Return ``inputs @ direction``, rounded alike for equal rows, which BLAS does not promise."""
+    return sum((inputs[:, j] * direction[j] for j in np.flatnonzero(direction)), np.zeros(len(inputs)))
+
+
+def switches(inputs: Matrix, discrete: Mask) -> list[Vector]:
+    """Return the directions along which each value is a setting of the model that must be run to be known.
+
+    These are the discrete inputs whose values keep recurring in the runs, and all the flags among them together.
+    """
+    axes = np.eye(len(discrete))
+    found = [j for j in np.flatnonzero(discrete) if is_categorical(inputs[:, j])]
+    flags = [j for j in found if len(np.unique(inputs[:, j])) <= _FLAG_LEVELS]
+    # Under random factors, no two combinations of values have the same sum.
+    together = np.random.default_rng(0).uniform(1, 2, len(flags)) @ axes[flags]
+    return [*axes[found], *([together] if len(flags) > 1 and is_categorical(along(inputs, together)) else [])]
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,9 +69,7 @@ class Hole:
     reason: str
 
     def contains(self, inputs: Matrix) -> Mask:
-        used = self.direction != 0
-        along = inputs[:, used] @ self.direction[used]
-        gap, between = _place(self.values, along)
+        gap, between = _place(self.values, along(inputs, self.direction))
         return self.empty[gap] & between
 
 
@@ -92,20 +108,27 @@ def find_holes(inputs: Matrix, weights: Vector, pool: Matrix, discrete: Mask) ->
     size, axes, holes = effective_size(weights / weights.sum()), np.eye(inputs.shape[1]), []
 
     def add(direction: Vector, reason: str, *, all_gaps: bool = False) -> None:
-        values = np.unique(inputs @ direction)
-        masses = _gap_masses(values, pool @ direction)
+        values = np.unique(along(inputs, direction))
+        masses = _gap_masses(values, along(pool, direction))
         # Between a grid's levels it is cross-validation that judges, since it leaves out a level at a time.
         empty = masses > _widest_gap(min(size, len(values)), 2 * len(varying))
         empty[[0, -1]] = masses[[0, -1]] > _widest_gap(size, 2 * len(varying))
         if all_gaps or empty.any():
             holes.append(Hole(direction, values, empty | all_gaps, reason))
 
+    for direction in switches(inputs, discrete):
+        which = " and ".join(map(str, np.flatnonzero(direction)))
+        add(direction, f"some values of input {which} were never run", all_gaps=True)
     for j in varying:
-        levels = len(np.unique(inputs[:, j]))
-        if discrete[j] and is_categorical(inputs[:, j]):
-            add(axes[j], f"some values of input {j} were never run", all_gaps=True)
-        elif not discrete[j] and levels < min(_FEWEST_LEVELS, len(inputs)):
-            add(axes[j], f"input {j} was run at only {levels} of its values", all_gaps=True)
+        counts = np.unique(inputs[:, j], return_counts=True)[1]
+        if not discrete[j] and len(counts) < _FEWEST_LEVELS:
+            add(axes[j], f"input {j} was run at only {len(counts)} of its values", all_gaps=True)
+        elif not discrete[j] and 2 * counts.max() >= len(inputs):
+            add(
+                axes[j],
+                f"input {j} was mostly held at one value, which hides how it acts with others",
+                all_gaps=True,
+            )
         else:
             add(axes[j], f"part of the range of input {j} has no run")
     if len(continuous := varying[~discrete[varying]]) > 1:
@@ -116,11 +139,21 @@ def find_holes(inputs: Matrix, weights: Vector, pool: Matrix, discrete: Mask) ->
     return holes
 
 
+def _is_laid_out(column: Vector, pool: Vector) -> bool:
+    """Say whether a continuous input's values repeat as a design's do, and not as rounded random ones."""
+    counts = np.unique(column, return_counts=True)[1]
+    if not is_categorical(column) or is_categorical(pool):
+        return False
+    return bool(2 * counts.max() >= len(column) or counts.var() < _EVEN_COUNTS * counts.mean())
+
+
 def is_sample(inputs: Matrix, weights: Vector, pool: Matrix) -> bool:
     """Say whether weighted runs may have been drawn from the distribution that gave `pool`.
 
-    This is Neyman's smooth test on the ranks of each input and of each pair, and a search for a grid's wide gaps.
+    This is Neyman's smooth test on the ranks of each input and of each pair, and a search for the marks of a grid.
     """
+    if any(map(_is_laid_out, inputs.T, pool.T)):
+        return False
     size = min(effective_size(weights), _MOST_COMPARED)
     ordered = np.sort(pool, axis=0)
     dim = len(ordered.T)

@@ -24,8 +24,10 @@ _UNCANCELLED = 0.15
 """An error is not quite the same at both sides of a narrow region, so this share of what would cancel is kept."""
 _REACH = 0.1
 """A region in which no run ended borders on the runs if it should have held at least this many of them."""
+_THINLY_SEEN = 0.3
+"""If it should have held fewer drawn runs than this, a regime that triples it goes unseen more often than not."""
 _JUMP = 1.0
-"""A run has jumped if it misses its prediction by so many mean deviations, and by half its depth in the region."""
+"""A run is beside a jump if it is missed by so many mean deviations, and by half the way to the boundary."""
 _NOTABLE_HOLE = 0.1
 """Inputs that no run covers are warned of from this share of the probability asked about."""
 
@@ -34,7 +36,8 @@ _NOTABLE_HOLE = 0.1
 class SurrogateEvidence:
     """The draws of a trusted surrogate, and the runs behind it.
 
-    `tally` is None if the runs are no sample of the inputs, so that counting them proves nothing.
+    `tally` is None if the runs are no sample of the inputs, so that counting them proves nothing. `probed` says
+    that the placed runs are a few probes, and not a search around some focus.
     """
 
     draws: CheapDraws
@@ -42,6 +45,7 @@ class SurrogateEvidence:
     points: InputPoints
     uncovered: Uncovered
     tally: Tally | None
+    probed: bool
 
     def ladder(self) -> Ladder:
         return self._ladder
@@ -86,7 +90,18 @@ class SurrogateEvidence:
         low = value - self._excess(~region, ~inside, -margin, -moved, tail)
         high = value + self._excess(region, inside, margin, moved, tail)
         doubts = self.uncovered.doubts(_NOTABLE_HOLE * min(value, 1 - value))
+        if self.probed:
+            doubts += self._only_probed(region, value) + self._only_probed(~region, 1 - value)
         return Verdict(value, max(low, 0.0), min(high, 1.0), doubts)
+
+    def _only_probed(self, region: Region, predicted: float) -> tuple[str, ...]:
+        surrogate = self.draws.surrogate
+        hit, drawn = region.contains(surrogate.outputs), surrogate.weights > 0
+        doubt = (
+            f"Only probes have reached this tail of probability {predicted:.2g}. Another regime of the model, rare "
+            "enough for the runs to have missed, could add to it. Pass the region to propagate as focus= to search."
+        )
+        return (doubt,) * bool(hit.any() and not hit[drawn].any() and predicted * drawn.sum() < _THINLY_SEEN)
 
     def _excess(self, region: Region, inside: Mask, margin: Vector, moved: Matrix, tail: float) -> float:
         """Return by how much a region's probability may exceed that of the draws `inside` it.
@@ -113,12 +128,16 @@ class SurrogateEvidence:
         if not hit.any():
             # Nothing then speaks against another regime of the model, as likely as the runs could have missed.
             return float(-np.expm1(np.log(tail) / drawn)) if predicted * drawn < _REACH else 0.0
-        # Runs that jumped into the region show such a regime, but their count alone says how large it is.
-        depth, predicted_depth = (signed_distance(region, y) for y in (surrogate.outputs, surrogate.held_out))
-        jumped = hit & (surrogate.misses.max(axis=1) > _JUMP) & (2 * predicted_depth < depth)
+        # Runs beside a jump into the region show such a regime, but their count alone says how large it is.
+        margin, predicted_margin = (
+            signed_distance(region, y) for y in (surrogate.outputs, surrogate.held_out)
+        )
+        jumped = (surrogate.misses.max(axis=1) > _JUMP) & (
+            2 * np.abs(predicted_margin - margin) > np.abs(margin)
+        )
         if not jumped.any():
             return 0.0
-        masses = np.maximum(self._mass_nearest, surrogate.weights)[jumped]
+        masses = np.maximum(self._mass_nearest, surrogate.weights)[surrogate.nearest_among(hit, jumped)]
         return float(masses.mean() * (special.gammainccinv(len(masses) + 1, tail) - len(masses)))
 
     @cached_property

@@ -7,7 +7,7 @@ from scipy import special
 
 from snpcvx._arrays import Matrix, Vector
 from snpcvx.propagation.cheap_draws import Law, cheap_points
-from snpcvx.propagation.coverage import is_categorical
+from snpcvx.propagation.coverage import along, switches
 from snpcvx.surrogates.points import InputPoints
 from snpcvx.surrogates.surrogate import Surrogate
 
@@ -31,19 +31,14 @@ Need = tuple[float, Vector]
 """The urgency of a run, and its standard normals."""
 
 
-def outpost(
-    done: Matrix, depth: float, generator: np.random.Generator, *, oblique: bool = False
-) -> Need | None:
+def outpost(done: Matrix, depth: float, generator: np.random.Generator) -> Need | None:
     """Return a point with probability `depth` beyond it, in the direction that the normals in `done` reach least.
 
-    A model's switches mostly act on one input, so the axes come first. If `oblique`, other directions follow.
+    A model's switches mostly act on one input, so the axes come first, and random directions follow.
     """
     axes = np.eye(done.shape[1])
-    groups = [np.vstack([axes, -axes])]
-    if oblique:
-        others = generator.standard_normal((_DIRECTIONS, len(axes)))
-        groups.append(others / np.linalg.norm(others, axis=1, keepdims=True))
-    for directions in groups:
+    others = generator.standard_normal((_DIRECTIONS, len(axes)))
+    for directions in (np.vstack([axes, -axes]), others / np.linalg.norm(others, axis=1, keepdims=True)):
         beyond = special.ndtr(-(done @ directions.T).max(axis=0))
         if beyond.max() > _NEAR_ENOUGH * depth:
             direction, aside = directions[beyond.argmax()], _SIDESTEP * generator.standard_normal(len(axes))
@@ -53,11 +48,9 @@ def outpost(
 
 def _rare_levels(law: Law, inputs: Matrix, pool: InputPoints, weights: Vector) -> Iterator[Need]:
     assert pool.normals is not None
-    for j in np.flatnonzero(law.discrete):
-        if not is_categorical(inputs[:, j]):
-            continue
-        levels, group = np.unique(pool.inputs[:, j], return_inverse=True)
-        runs = (inputs[:, j] == levels[:, None]).sum(axis=1)
+    for direction in switches(inputs, np.array(law.discrete)):
+        levels, group = np.unique(along(pool.inputs, direction), return_inverse=True)
+        runs = (along(inputs, direction) == levels[:, None]).sum(axis=1)
         urgency = (
             np.bincount(group, weights)
             * (runs < _RUNS_A_LEVEL)
@@ -114,7 +107,7 @@ def branch_probes(
     for _ in range(size):
         levels = (need for need in _rare_levels(law, inputs, pool, weights) if need[0] > depth)
         need = max(levels, key=lambda need: need[0], default=None)
-        if not (need := need or outpost(normals, depth, generator, oblique=True)):
+        if not (need := need or outpost(normals, depth, generator)):
             break
         inputs, normals = np.vstack([inputs, law.from_normal(need[1][None])]), np.vstack([normals, need[1]])
     return normals[len(done.normals) :]

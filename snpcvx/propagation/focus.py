@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from snpcvx._arrays import Indices
 from snpcvx.density import Region
 from snpcvx.surrogates.points import InputPoints
-from snpcvx.surrogates.surrogate import Forecast, Surrogate
+from snpcvx.surrogates.surrogate import Surrogate
 
 _SHORTLIST, _SHORTEST_LIST = 40, 2000
 """The candidates kept for each run to place, and the fewest kept. More spread a batch better, and take longer."""
@@ -19,11 +19,11 @@ _LEAST_ERROR = 1e-3
 
 
 def next_batch(
-    surrogate: Surrogate, forecast: Forecast, pool: InputPoints, done: InputPoints, region: Region, size: int
+    surrogate: Surrogate, pool: InputPoints, done: InputPoints, region: Region, size: int
 ) -> Indices:
     """Return the rows of `pool` to run next: likely inputs near the boundary, far from each other and from `done`."""
     assert pool.normals is not None
-    margin, moved = forecast.margins(region)
+    margin, moved = surrogate.forecast(pool).margins(region)
     error = np.abs(moved - margin).max(axis=0)
     located = surrogate.locate(pool)
     distance = KDTree(surrogate.locate(done)).query(located)[0]

@@ -9,7 +9,7 @@ from scipy import special
 from snpcvx._arrays import Matrix
 from snpcvx._threads import blas_threads
 from snpcvx.density.samples import effective_size
-from snpcvx.propagation.cheap_draws import CheapDraws, Law
+from snpcvx.propagation.cheap_draws import CheapDraws, Law, for_fitting
 from snpcvx.propagation.coverage import Uncovered, find_holes
 from snpcvx.simulation import Runs
 from snpcvx.simulation.samplers import sobol_normals
@@ -84,7 +84,7 @@ class Lesson:
         designed = setting.law_known and setting.points.normals is None
         with blas_threads(1):
             surrogate = choose_surrogate(
-                setting.points,
+                for_fitting(setting.points, setting.law),
                 runs.outputs,
                 runs.weights,
                 shaped=True,

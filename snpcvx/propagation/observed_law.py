@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from snpcvx._arrays import Matrix, Vector
-from snpcvx.propagation.coverage import is_categorical
+from snpcvx.estimation.ties import is_categorical
 
 
 @dataclass(frozen=True, eq=False)

@@ -99,8 +99,9 @@ class Propagation(Answers):
         if not lesson.setting.law_known or not self._from_draws:
             return NoEvidence(self._tally, _UNFOUNDED) if self._designed else self._tally
         tally = None if self._designed else self._tally
-        draws = lesson.counted_draws
-        evidence = SurrogateEvidence(draws, self.runs, lesson.setting.points, lesson.uncovered(draws), tally)
+        draws, setting = lesson.counted_draws, lesson.setting
+        uncovered = lesson.uncovered(draws)
+        evidence = SurrogateEvidence(draws, self.runs, setting.points, uncovered, tally, not setting.focused)
         return evidence if lesson.trusted else NoEvidence(evidence, _UNFOUNDED)
 
     @cached_property

@@ -7,7 +7,7 @@ from snpcvx._errors import InputError
 from snpcvx._threads import blas_threads
 from snpcvx.density import Region
 from snpcvx.density.regions import check_region, narrowed
-from snpcvx.propagation.cheap_draws import cheap_points
+from snpcvx.propagation.cheap_draws import cheap_points, for_fitting
 from snpcvx.propagation.exploring import branch_probes, probes
 from snpcvx.propagation.focus import next_batch
 from snpcvx.propagation.learning import FOCUSED_ERROR, TRUSTED_ERROR, is_trusted
@@ -16,7 +16,7 @@ from snpcvx.simulation.inputs import InputLaw
 from snpcvx.simulation.samplers import density_ratio, sobol_normals, widening
 from snpcvx.surrogates.choice import choose_surrogate
 from snpcvx.surrogates.points import InputPoints
-from snpcvx.surrogates.surrogate import Forecast, Surrogate
+from snpcvx.surrogates.surrogate import Surrogate
 
 _FIRST_PAUSE = 20
 """The runs before the first probes. The pauses then double, whatever the budget, so a larger one repeats no run."""
@@ -95,8 +95,9 @@ def spend_evenly(spending: Spending) -> None:
         if not spending.evaluator.holds(law.from_normal(spending.next_plain(1))):
             points, outputs, weights = spending.state()
             with blas_threads(1):
+                seen = for_fitting(points, law)
                 surrogate = choose_surrogate(
-                    points, outputs, weights, quick=True, shaped=True, placed_share=0.0
+                    seen, outputs, weights, quick=True, shaped=True, placed_share=0.0
                 )
                 chosen: Matrix = np.empty((0, law.rank))
                 if surrogate is not None and is_trusted(surrogate, TRUSTED_ERROR):
@@ -127,7 +128,9 @@ def spend_near(spending: Spending, focus: Region) -> None:
     def refit(earlier: Surrogate | None = None) -> Surrogate | None:
         points, outputs, weights = spending.state()
         with blas_threads(1):
-            return choose_surrogate(points, outputs[:, columns], weights, earlier, shaped=True)
+            return choose_surrogate(
+                for_fitting(points, law), outputs[:, columns], weights, earlier, shaped=True
+            )
 
     if more := min(budget // 4, spending.left):
         seen = min(region.contains(outputs[:, columns]).sum(), (~region).contains(outputs[:, columns]).sum())
@@ -147,32 +150,28 @@ def spend_near(spending: Spending, focus: Region) -> None:
         done = spending.state()[0]
         pool, weights = cheap_points(law, max(_POOL // (4 if law.slow else 1), 20 * len(rows)), generator)
         with blas_threads(1):
-            forecast = surrogate.forecast(pool)
-            found = float(weights @ region.contains(forecast.outputs))
+            found = float(weights @ region.contains(surrogate(pool)))
             depth = max(_BRANCH_SHARE * min(found, 1 - found), _FAINTEST_BRANCH)
-            pool, forecast = _reaching(region, pool, forecast, surrogate, law)
+            pool = _reaching(region, pool, surrogate, law)
             # Exploring comes early, so that what it finds can still be refined.
             allowed = min(int(_EXPLORING_SHARE * (budget - start)) - explored, -(-len(rows) // 2))
             far = branch_probes(law, done, allowed, depth, generator)
-            near = pool[next_batch(surrogate, forecast, pool, done, region, len(rows) - len(far))].normals
+            near = pool[next_batch(surrogate, pool, done, region, len(rows) - len(far))].normals
         assert near is not None
         explored += len(far)
         spending.run(np.vstack([far, near]), None)
 
 
-def _reaching(
-    region: Region, pool: InputPoints, forecast: Forecast, surrogate: Surrogate, law: InputLaw
-) -> tuple[InputPoints, Forecast]:
+def _reaching(region: Region, pool: InputPoints, surrogate: Surrogate, law: InputLaw) -> InputPoints:
     """Spread a pool wider until enough of it lies on each side of the boundary to place runs by."""
     for _ in range(_MOST_STRETCHES):
-        inside = np.count_nonzero(region.contains(forecast.outputs))
-        if min(inside, len(forecast.outputs) - inside) >= _ENOUGH_ACROSS:
+        inside = np.count_nonzero(region.contains(surrogate(pool)))
+        if min(inside, len(pool.inputs) - inside) >= _ENOUGH_ACROSS:
             break
         assert pool.normals is not None
         normals = _STRETCH * pool.normals
         pool = InputPoints(law.from_normal(normals), normals)
-        forecast = surrogate.forecast(pool)
-    return pool, forecast
+    return pool
 
 
 def _seems_rare(

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from snpcvx._arrays import Mask, Matrix, Vector
+from snpcvx.estimation.ties import is_categorical
 from snpcvx.surrogates.families import (
     Expansion,
     Tuning,
@@ -91,7 +92,7 @@ def _best(
         return None
     smooth, fitted = shape.to_smooth(examples.outputs), examples[used]
     offset, spread = mean_and_deviation(smooth, examples.weights)
-    scaled, levels, views = (smooth[used] - offset) / spread, fitted.levels(), views_of(fitted.points)
+    scaled, levels, views = (smooth[used] - offset) / spread, fitted.levels(), views_of(examples.points)
     if len(tunings) != len(views):
         features = [view(fitted.points) for view in views]
         tunings = [
@@ -188,7 +189,9 @@ def choose_surrogate(
     """
     if (examples := _examples(points, outputs, weights, placed_share, gridded)) is None:
         return None
-    shape = Shape.plain(examples.outputs)
+    columns = () if gridded is None else examples.points.inputs.T[gridded]
+    coarse = any(is_categorical(column) or not (column % 1).any() for column in columns)
+    shape = Shape(examples.outputs, np.zeros(outputs.shape[1]), ties_tell=not coarse)
     logarithmic = shape.logarithmic() if shaped else None
     if earlier is not None:
         shape, logarithmic = (logarithmic if earlier.shape.signs.any() else None) or shape, None

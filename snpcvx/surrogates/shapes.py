@@ -24,17 +24,16 @@ class Shape:
         The runs' outputs, with each input given once.
     signs
         For each output, 1 or -1 if the logarithm of its size is fitted, and 0 if it is fitted as it is.
+    ties_tell
+        False if the design may have made the outputs' ties and lattices, as a grid does, and not the model.
     clipped
         Whether the fit runs on past the `limits`, as the quantity behind a saturated output does.
     """
 
     outputs: Matrix
     signs: Vector
+    ties_tell: bool = True
     clipped: bool = False
-
-    @classmethod
-    def plain(cls, outputs: Matrix) -> "Shape":
-        return cls(outputs, np.zeros(outputs.shape[1]))
 
     def logarithmic(self) -> "Shape | None":
         """Return the shape that takes the logarithm of the outputs which keep one sign and are skewed away from 0."""
@@ -46,7 +45,7 @@ class Shape:
 
     def to_smooth(self, outputs: Matrix) -> Matrix:
         smooth, logged = outputs.copy(), self.signs != 0
-        smooth[:, logged] = np.log(np.abs(outputs[:, logged]))
+        smooth[:, logged] = np.log(np.maximum(np.abs(outputs[:, logged]), np.exp(-_LARGEST_LOG)))
         return smooth
 
     def from_smooth(self, smooth: Matrix) -> Matrix:
@@ -59,21 +58,24 @@ class Shape:
         return outputs
 
     @cached_property
-    def _steps(self) -> Vector:
-        return np.array([lattice_step(column) for column in self.outputs.T])
+    def steps(self) -> Vector:
+        """The step of each output's lattice, or 0."""
+        return np.array([lattice_step(column) for column in self.outputs.T]) * self.ties_tell
+
+    @cached_property
+    def _tied(self) -> Mask:
+        return np.column_stack([np.isin(column, piles(column)) for column in self.outputs.T]) & self.ties_tell
 
     @cached_property
     def piled(self) -> Mask:
         """For each run and output, whether several runs share that value. A lattice's values are not piles."""
-        return np.column_stack([np.isin(column, piles(column)) for column in self.outputs.T]) & (
-            self._steps == 0
-        )
+        return self._tied & (self.steps == 0)
 
     @cached_property
     def limits(self) -> Matrix:
         """The least and the greatest value of each output where runs pile up on it, and otherwise infinities."""
         ends = np.array([self.outputs.min(axis=0), self.outputs.max(axis=0)])
-        reached = np.array([np.isin(ends[:, j], piles(column)) for j, column in enumerate(self.outputs.T)]).T
+        reached = ((self.outputs == ends[:, None]) & self._tied).any(axis=1)
         return np.where(reached, ends, [[-np.inf], [np.inf]])
 
     @property
@@ -87,11 +89,15 @@ class Shape:
         """Those of `piled` that the fit itself must follow, rather than be clipped to."""
         return self.piled & ~((self.outputs == self.limits[:, None]).any(axis=0) & self.clipped)
 
+    def clip(self, smooth: Matrix) -> Matrix:
+        """Turn a fit's values into outputs within the limits."""
+        return np.clip(self.from_smooth(smooth), *self.limits)
+
     def realistic(self, smooth: Matrix) -> Matrix:
         """Turn a fit's values into outputs that keep to the limits and the lattices."""
-        outputs = np.clip(self.from_smooth(smooth), *self.limits)
-        for j in np.flatnonzero(self._steps):
-            seen, step = np.unique(self.outputs[:, j]), self._steps[j]
+        outputs = self.clip(smooth)
+        for j in np.flatnonzero(self.steps):
+            seen, step = np.unique(self.outputs[:, j]), self.steps[j]
             rounded = seen[0] + step * np.rint((outputs[:, j] - seen[0]) / step)
             # A threshold may lie exactly on a value, so each must have the very digits that the model gives it.
             nearest = seen[np.minimum(np.searchsorted(seen, rounded - step / 2), len(seen) - 1)]

@@ -21,6 +21,9 @@ _LEAST_LENGTH = 0.1
 """A direction that seems not to matter keeps this share of its length, since that too was only estimated."""
 _MOST_GROWTH = 10.0
 """An error grows with the distance from the runs up to this factor, beyond which their spacing says nothing."""
+_ROUNDING_ERROR = 10.0
+"""A prediction rounded to a lattice may be off by this many times the rounding. A fit climbs a step in an S, which
+is nearly flat well into the gap between the runs on either side."""
 _AVERAGES, _EXACT = 0.5, 1e-6
 """A fit with this smoothing, and more than this error, leaves over scatter that the model has and it lacks."""
 
@@ -150,6 +153,11 @@ class Surrogate:
         tree = KDTree(self.features @ self._metric)
         return tree, np.maximum(tree.query(tree.data, 2)[0][:, 1], 1e-12)
 
+    def nearest_among(self, chosen: Mask, runs: Mask) -> Indices:
+        """Return those of the `chosen` runs that are the nearest of them to one of `runs`."""
+        located, rows = self._tree[0].data, np.flatnonzero(chosen)
+        return np.unique(rows[KDTree(located[rows]).query(located[runs])[1]])
+
     @property
     def deflation(self) -> float:
         """A typical error over a leave-one-out residual: a new point has a run at about half the distance."""
@@ -198,6 +206,12 @@ class Surrogate:
             noise = (self.residuals * np.sqrt(self.slack[:, None]))[self._nearby_run(points, picks)]
             smooth, errors = smooth + noise, np.vstack([errors, noise[None]])
         outputs, piled = shape.realistic(smooth), None
+        if shape.steps.any():
+            # Between two runs on different steps the fit only guesses where the step is, however well it predicts them.
+            rounding = np.where(
+                shape.steps > 0, shape.to_smooth(shape.clip(smooth)) - shape.to_smooth(outputs), 0.0
+            )
+            errors = np.vstack([errors, _ROUNDING_ERROR * rounding[None]])
         if shape.plateaus.any():
             outputs, piled, sure = _on_piles(shape, outputs, np.abs(errors).max(axis=0), nearest)
             errors = errors * ~sure

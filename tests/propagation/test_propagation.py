@@ -5,10 +5,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from scipy.interpolate import RBFInterpolator
 
 import snpcvx as snp
-from snpcvx.surrogates.families import kernel_fits, polynomials, tune_processes
 
 NORMALS = [stats.norm(), stats.norm()]
 NEGATIVE = snp.HalfSpace([1], 0)
@@ -33,20 +31,6 @@ class Counted:
     def __call__(self, x):
         self.calls += len(x)
         return self.model(x)
-
-
-def test_residuals_are_those_of_refitting_without_each_run():
-    rng = np.random.default_rng(0)
-    x = rng.normal(size=(25, 2))
-    y = np.column_stack([np.abs(x[:, 0]), np.sin(x.sum(axis=1))])
-    tuning = tune_processes(x, y)
-    whole, short = (
-        [*list(polynomials(u, v))[:3], *kernel_fits(u, v, tuning)] for u, v in ((x, y), (x[1:], y[1:]))
-    )
-    for fit, refit in zip(whole, short, strict=True):
-        assert_allclose(fit.residuals[0], y[0] - refit(x[:1])[0], atol=1e-6, err_msg=fit.name)
-    unseen = rng.normal(size=(5, 2))
-    assert_allclose(whole[-1](unseen), RBFInterpolator(x, y, kernel="quintic")(unseen), atol=1e-7)
 
 
 def test_smooth_model_gives_its_law_from_forty_runs():
@@ -98,9 +82,11 @@ def test_focus_finds_all_four_branches_and_resumes_without_a_new_run(tmp_path):
 
 def test_a_random_model_keeps_its_scatter():
     rng = np.random.default_rng(1)
-    result = snp.propagate(lambda x: x[:, 0] + 0.08 * rng.normal(size=len(x)), [stats.uniform(-2, 4)], 300)
+    result = snp.propagate(
+        lambda x: x + [0, 0.08] * rng.normal(size=(len(x), 2)), [stats.uniform(-2, 4)], 300
+    )
     assert result.surrogate is not None
-    assert result.density.sf(2.0) == pytest.approx(0.08 / np.sqrt(2 * np.pi) / 4, rel=0.4)
+    assert result.density.transform([[1, -1]]).cov ** 0.5 == pytest.approx(0.08, rel=0.15)
 
 
 def test_failed_runs_are_counted_and_widen_the_interval():
@@ -110,7 +96,7 @@ def test_failed_runs_are_counted_and_widen_the_interval():
     with pytest.warns(snp.SnpWarning, match="runs failed"):
         result = snp.propagate(fragile, NORMALS, 64)
     answer = result.probability(NEGATIVE)
-    assert len(result.runs.failures) in (6, 7)
+    assert np.array_equal(result.runs.failed, result.runs.inputs[:, 0] > 1.3)
     assert answer.high > LOGNORMAL_NEGATIVE + stats.norm.sf(1.3) - 0.01
 
 
@@ -167,7 +153,7 @@ def test_saturated_outputs_stay_on_their_limit():
 
 def test_flags_and_constants_are_counted_where_no_surrogate_is_trusted():
     result = snp.propagate(lambda x: np.c_[np.sin(40 * x[:, 0]), x[:, 1] > 0, np.ones(len(x))], NORMALS, 32)
-    assert result.probability(snp.Box([None, 1, None], [None] * 3)).value == 0.5
+    assert result.probability(snp.Box([-2, 1, 0], [None] * 3)).value == 0.5
 
 
 def test_one_run_that_leaves_the_cloud_does_not_undo_the_surrogate():

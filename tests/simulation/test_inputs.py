@@ -123,3 +123,9 @@ def test_unsuitable_proposals_are_refused():
             simulate(np.copy, stats.norm(), 5, "importance", proposal=proposal)
     with pytest.raises(InputError, match="takes no proposal"):
         simulate(np.copy, stats.norm(), 5, proposal=stats.norm())
+
+
+@pytest.mark.parametrize("law", [stats.hypergeom(30, 9, 14), stats.betabinom(8, 2, 3), stats.poisson(1e4)])
+def test_discrete_laws_give_their_own_values(law):
+    u = np.random.default_rng(0).normal(size=(300, 1))
+    assert np.array_equal(as_inputs(law).from_normal(u), law.ppf(stats.norm.cdf(u)))
