@@ -21,9 +21,9 @@ from snpcvx.density.samples import Names, Samples, effective_size, sample_frame
 from snpcvx.estimation.blending import blend
 from snpcvx.estimation.confining import Walls, confined, extended
 from snpcvx.estimation.folds import Folds, prepare, repeat_counts
-from snpcvx.estimation.groups import joined, split_into_groups
 from snpcvx.estimation.guards import far_guard, guard
-from snpcvx.estimation.piles import find_piles
+from snpcvx.estimation.pile_groups import joined, split_into_groups
+from snpcvx.estimation.sample_piles import find_piles
 from snpcvx.estimation.selection import Candidate, Search, guarded
 
 Number = TypeVar("Number", int, float)
@@ -132,7 +132,7 @@ def _choose_by_group(
         mixture, own_score = group.sketch, 0.0
         if mixture is not None:
             own_score = float(group.samples.weights @ mixture.logpdf(group.samples.points))
-        elif group.free.size:
+        elif group.embedding.free.size:
             choice = smooth(group.samples)
             searched.append((group.share, choice))
             mixture, own_score = mixture_of(choice.density), choice.score

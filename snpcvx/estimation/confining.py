@@ -1,7 +1,8 @@
 """Keeping a fit out of the ranges that its samples rule out.
 
 The likelihood hardly minds a wide component that covers a long tail on one side and spills as far on the other.
-Quantiles and moments do, so such a component is replaced by narrower pieces fitted to the same samples.
+Quantiles and moments do, so such a component is replaced by narrower pieces fitted to the same samples. The walls
+leave room for the tail that few samples have not shown; `draws` needs none, and follows an edge more closely.
 """
 
 from dataclasses import dataclass, replace

@@ -93,7 +93,11 @@ def repeat_counts(samples: Samples) -> Vector | None:
 
 
 def grid_step(column: Vector) -> float:
-    """Return the spacing of a column that was rounded to a grid, or 0."""
+    """Return the spacing of a column that was rounded to a grid, or 0.
+
+    Half of the gaps must agree, to 1 %, so that stray values or a pile off the grid leave the smoothing in place.
+    `ties.lattice_step` is the strict test, that no value lies between the steps.
+    """
     gaps = np.diff(np.unique(column))
     step = float(np.median(gaps)) if gaps.size else 0.0
     return step if step and np.mean(np.abs(gaps - step) < 0.01 * step) >= 0.5 else 0.0

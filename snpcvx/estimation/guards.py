@@ -13,15 +13,21 @@ _NEAR_SAMPLES = 0.3
 their mean and variance alone."""
 _NEAR_CLEARANCE = 2.0
 """That guard is narrowed until the walls are this many deviations away, or outliers would stretch it both ways."""
-_FAR_SAMPLES = {2.5: 1e-2, 12.0: 1e-5, 100.0: 1e-9}
-"""The widths of the others in deviations, and their weights in samples. A guard adds ``3 width^4 weight`` to the
-kurtosis, so the weights fall faster than that: together they add 2 / N."""
+_FAR_WIDTHS = (2.5, 12.0, 100.0)
+"""The widths of the others in deviations. Each takes over about where the one before has died away."""
+_FAR_SAMPLES = (1e-2, 1e-5, 1e-9)
+"""Their weights in samples. A guard adds ``3 width^4 weight`` to the kurtosis, so the weights fall faster than that:
+together they add 2 / N."""
+
+
+def broad_gaussians(mean: Vector, scale: Matrix) -> list[Component]:
+    """Return the three guards for points far from this frame, narrowest first."""
+    return [Component.gaussian(mean, width * scale) for width in _FAR_WIDTHS]
 
 
 def far_guard(mean: Vector, scale: Matrix, size: float) -> tuple[Mixture, float]:
     """Return the guards for points far from so many samples of this frame, and their share of the density."""
-    parts = [Component.gaussian(mean, width * scale) for width in _FAR_SAMPLES]
-    return Mixture.of(list(_FAR_SAMPLES.values()), parts), sum(_FAR_SAMPLES.values()) / (size + 1)
+    return Mixture.of(list(_FAR_SAMPLES), broad_gaussians(mean, scale)), sum(_FAR_SAMPLES) / (size + 1)
 
 
 def guard(folds: Folds) -> tuple[Mixture, float]:

@@ -14,13 +14,15 @@ from snpcvx._threads import blas_threads
 from snpcvx.density.component import Component, inverse_scale
 from snpcvx.density.mixture import Mixture
 from snpcvx.estimation.draws import fit_group, grouped
-from snpcvx.estimation.grouping import MOST_GROUPS, rows_by_label
+from snpcvx.estimation.guards import broad_gaussians
+from snpcvx.estimation.peaks import MOST_GROUPS, rows_by_label
 from snpcvx.filtering.matching import matched_mixture
 
 LIGHTEST = 1e-12
 """A mode with less mass than this is forgotten."""
-_GUARDS = {2.5: 1e-4, 12.0: 3e-7, 100.0: 3e-12}
-"""Broad Gaussians that let the filter recover from a surprise: their widths in deviations, and their masses."""
+_GUARD_MASSES = (1e-4, 3e-7, 3e-12)
+"""The masses of the broad Gaussians that let the filter recover from a surprise. Those of a fit shrink with its
+number of samples; these stand for a wrong model, which more draws do not rule out."""
 GUARD_MASS = 3e-4
 """The most mass at which a faint component still counts as a guard. Each refit replaces those, lest they pile up."""
 _TOUCHING = 3.0
@@ -87,9 +89,8 @@ def with_guards(mixture: Mixture) -> Mixture:
     """Add the guards, except to a plain Gaussian."""
     if len(mixture) == 1 and not mixture.components[0].order:
         return mixture
-    mean, root = mixture.moments
-    guards = [Component.gaussian(mean, width * root) for width in _GUARDS]
-    return Mixture.of([*mixture.weights, *_GUARDS.values()], [*mixture.components, *guards])
+    guards = broad_gaussians(*mixture.moments)
+    return Mixture.of([*mixture.weights, *_GUARD_MASSES], [*mixture.components, *guards])
 
 
 def draw_shares(modes: Sequence[Mode]) -> Vector:

@@ -17,7 +17,7 @@ from snpcvx.density.distribution import mixture_of
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.samples import as_samples, sample_frame
 from snpcvx.estimation.folds import prepare
-from snpcvx.estimation.grouping import rows_by_label
+from snpcvx.estimation.peaks import rows_by_label
 from snpcvx.filtering.linear import LinearRuns
 from snpcvx.filtering.matching import matched_draws
 from snpcvx.filtering.modes import draw_shares, split, weighted_draws

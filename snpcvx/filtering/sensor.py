@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from snpcvx._arrays import Indices, Matrix, Vector, as_floats
 from snpcvx._errors import InputError
 from snpcvx.density.component import LOG_2PI, inverse_scale
-from snpcvx.estimation.grouping import rows_by_label
+from snpcvx.estimation.peaks import rows_by_label
 
 REACH = 7.0
 """Whole turns are counted out to so many deviations, past which a Gaussian has 3e-12 of its mass."""

@@ -54,3 +54,10 @@ def test_the_spill_of_a_series_matches_counting():
     walls, draws = Walls(np.array([0.5, 1.0]), np.array([7.0, 6.0])), density.rvs(40_000, rng=0)
     counted = [(draws < walls.low).mean(axis=0), (draws > walls.high).mean(axis=0)]
     assert_allclose(walls.spill(mixture_of(density).components[0]), counted, atol=0.005)
+
+
+@pytest.mark.parametrize("outliers", [[], [50, 80], [1e3, -2e3]])
+def test_a_skewed_column_keeps_its_edge_whatever_stands_beside_it(outliers):
+    x = np.random.default_rng(0).gamma(2, size=(300, 2))
+    x[: len(outliers), 1] = outliers
+    assert snp.estimate(x, rng=0).density.marginal(0).cdf(x[:, 0].min()) < 4 / len(x)

@@ -37,6 +37,19 @@ def test_a_pile_at_a_limit_stays_there(dim):
     assert_allclose(column.cdf([0, 1e-3, 1]), [0, 0.5, stats.norm.cdf(1)], atol=3e-3)
 
 
+def test_a_clipped_column_may_stand_beside_its_source():
+    column = fitted(lambda z: np.column_stack([z, np.clip(z, -1, 0.5)])).marginal(1)
+    expected = [0, *stats.norm.cdf([-0.99, 0, 0.49]), 1]
+    assert_allclose(column.cdf([-1, -0.99, 0, 0.49, 0.5]), expected, atol=3e-3)
+
+
+@pytest.mark.parametrize(("law", "error"), [(stats.lognorm(1), 2e-3), (stats.chi2(1), 1e-2)])
+def test_three_skewed_columns_keep_their_edges_at_once(law, error):
+    density, levels = fitted(lambda z: law.isf(stats.norm.sf(z)), 3), np.array([0, 0.01, 0.1, 0.5])
+    for j in range(3):
+        assert_allclose(density.marginal(j).cdf(law.ppf(levels)), levels, atol=error)
+
+
 @pytest.mark.parametrize("spread", [0.3, 8])
 def test_whole_numbers_stay_whole(spread):
     density, k = fitted(lambda z: np.rint(spread * z)), np.arange(-20, 21)

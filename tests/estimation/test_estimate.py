@@ -9,6 +9,7 @@ from sklearn.mixture import GaussianMixture
 
 import snpcvx as snp
 from snpcvx.estimation import folds
+from snpcvx.estimation.checking import MISFIT
 from snpcvx.hermite.design import Design, StackedDesign
 from snpcvx.solvers import newton
 from snpcvx.solvers.signed import SignedProblem, degree_ridge
@@ -88,6 +89,7 @@ def test_distant_clusters_are_each_resolved():
     assert snp.estimate(x[:400]).density.logpdf(x[400:]).mean() > -np.log(3 * 2 * np.pi * np.e) - 0.2
 
 
+@pytest.mark.filterwarnings(f"ignore:{MISFIT}")
 def test_rounded_samples_give_a_smooth_density_and_not_spikes():
     x = np.round(stats.gamma(2, scale=3).rvs(600, random_state=0))
     density = snp.estimate(x).density
@@ -96,6 +98,7 @@ def test_rounded_samples_give_a_smooth_density_and_not_spikes():
 
 
 @pytest.mark.parametrize("seed", range(14))
+@pytest.mark.filterwarnings(f"ignore:{MISFIT}")
 def test_awkward_samples_give_a_finite_density(seed):
     rng = np.random.default_rng(seed)
     dim, n = [(1, 2), (1, 3), (2, 3), (3, 5), (20, 22), (6, 60), (2, 80)][seed % 7]

@@ -5,8 +5,12 @@ from scipy import stats
 
 import snpcvx as snp
 from snpcvx.density.samples import as_samples
-from snpcvx.estimation import folds, groups
-from snpcvx.estimation.piles import find_piles
+from snpcvx.estimation import folds, pile_groups
+from snpcvx.estimation.checking import MISFIT
+from snpcvx.estimation.sample_piles import find_piles
+
+# A spike has half of its pile on either side of the value, which `estimate` warns of.
+pytestmark = pytest.mark.filterwarnings(f"ignore:{MISFIT}")
 
 
 def with_pile(n, share, at, seed=0):
@@ -29,7 +33,7 @@ def test_a_pile_keeps_its_share_and_the_moments_are_the_samples(n, share, at):
 
 def test_a_limit_holds_when_the_rows_are_thinned(monkeypatch):
     monkeypatch.setattr(folds, "MAX_ROWS", 300)
-    monkeypatch.setattr(groups, "MAX_ROWS", 300)
+    monkeypatch.setattr(pile_groups, "MAX_ROWS", 300)
     density = snp.estimate(with_pile(3000, 0.3, 0.0)).density
     assert density.cdf(-0.05) < 1e-3
     assert density.cdf(1e-3) == pytest.approx(0.3, abs=0.02)

@@ -1,4 +1,4 @@
-"""Sorting cheap draws into groups that one smooth fit should not span: piles, and peaks with valleys between."""
+"""Sorting cheap draws into peaks with valleys between them, which one smooth fit should not span."""
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -7,12 +7,6 @@ from snpcvx._arrays import Indices, Matrix, Vector
 
 MOST_GROUPS = 128
 """Every group takes at least one component, and every later question costs in proportion to those."""
-_COPIES = 4
-"""A value that so many draws share is a pile. Rounding to single precision makes pairs, but hardly more."""
-_PILE_WIDTH = 1e-4
-"""A pile's deviation, as a share of the usual gap between piles, or of the column's deviation if that is less."""
-_INWARD = 4
-"""A pile at the end of its column's range moves inside by so many widths, which leaves 3e-5 of it outside."""
 _NEIGHBOURS = 16
 """The draws behind each estimate of the density, whose logarithm then scatters by about 1/4."""
 _VALLEY = 2.0
@@ -26,35 +20,6 @@ _MOST_SEARCHED, _MOST_DIMENSIONS = 2**13, 6
 def rows_by_label(labels: Indices) -> list[Indices]:
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-
-
-def piles(points: Matrix, weights: Vector) -> tuple[Matrix, Matrix, list[Indices]]:
-    """Group the draws by the piles that they lie on, in any of the columns.
-
-    Return the points with the outermost piles moved inside, each entry's width (0 off a pile), and the groups.
-    Columns with few piles come first, and a column is left smooth if it would make too many groups.
-    """
-    points, widths = points.copy(), np.zeros(points.shape)
-    labels = np.zeros(len(points), dtype=np.intp)
-    columns = [np.unique(column, return_inverse=True, return_counts=True) for column in points.T]
-    for axis in np.argsort([np.count_nonzero(counts >= _COPIES) for *_, counts in columns]):
-        values, place, counts = columns[axis]
-        piled = counts >= _COPIES
-        if piled.sum() >= MOST_GROUPS:
-            # Of very many piles, only those that stand out from the rest are more than rounding.
-            masses = np.bincount(place, weights)
-            piled &= masses > max(1 / MOST_GROUPS, _COPIES * np.median(masses[piled]))
-        if not piled.any() or len(values) == 1:
-            continue
-        joint = np.unique(labels * (len(values) + 1) + (place + 1) * piled[place], return_inverse=True)[1]
-        if joint.max() >= MOST_GROUPS:
-            continue
-        deviation = np.sqrt(weights @ np.square(points[:, axis] - weights @ points[:, axis]))
-        gap = np.median(np.diff(values[piled])) if piled.sum() > 1 else np.inf
-        width = max(_PILE_WIDTH * min(gap, deviation), 64 * np.spacing(np.abs(values).max()))
-        labels, widths[:, axis] = joint, width * piled[place]
-        points[:, axis] += _INWARD * widths[:, axis] * (1.0 * (place == 0) - (place == len(values) - 1))
-    return points, widths, rows_by_label(labels)
 
 
 def peaks(whitened: Matrix, weights: Vector) -> list[Indices]:

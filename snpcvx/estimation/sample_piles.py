@@ -1,4 +1,8 @@
-"""Finding piles: values of a column, such as a limit or a flag, that hold a share of the samples exactly."""
+"""Finding piles among a user's samples: values, such as a limit or a flag, that hold a share of them exactly.
+
+Rows may be repeated or rounded, so a pile must stand out from the other values. `draw_piles` needs no such test, and
+`ties` only lists equal values, without deciding how to fit them.
+"""
 
 from collections.abc import Callable
 from functools import cache
