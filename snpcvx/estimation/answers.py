@@ -60,7 +60,9 @@ class Fit(Protocol):
 def is_smooth(tally: Tally) -> bool:
     """Say whether a smooth density can stand in for these rows."""
     rows = tally.succeeded
-    return all(largest_pile(column, rows.weights)[1] <= _NEGLIGIBLE_PILE for column in rows.outputs.T)
+    return all(
+        largest_pile(column, rows.weights, rows.repeats)[1] <= _NEGLIGIBLE_PILE for column in rows.outputs.T
+    )
 
 
 class Answers(ABC):

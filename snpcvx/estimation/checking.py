@@ -20,7 +20,7 @@ _FALSE_ALARM = 1e-3
 _HARMLESS = 0.01
 """A misfit of less probability than this is not reported, however many samples prove it."""
 _NOTABLE_PILE, _SURE_PILE = 0.05, 5
-"""A pile is reported from this share of the weight, in so many rows; fewer rows coincide in any resampling."""
+"""A pile is reported from this share of the weight, in so many samples; fewer coincide in any resampling."""
 _LEVELS = np.linspace(0, 1, 101)
 """The distance is measured at these quantiles of the samples, which finds it to within `_HARMLESS`."""
 
@@ -49,7 +49,7 @@ def check_column(name: str, line: Density | None, tally: Tally, *, shape: bool =
     fitted = line.cdf(values[rows])
     distance = float(np.maximum(fitted - below[rows], below[rows + 1] - fitted).max())
     beyond = float(max(fitted[0], 1 - fitted[-1]))
-    value, pile, count = largest_pile(column, weights)
+    value, pile, count = largest_pile(column, weights, tally.repeats)
     notes = []
     if pile >= _NOTABLE_PILE and (step := lattice_step(column)):
         notes.append(f"moves in steps of {step:g}")

@@ -32,12 +32,18 @@ def lattice_step(column: Vector) -> float:
     )
 
 
-def largest_pile(column: Vector, weights: Vector) -> tuple[float, float, int]:
-    """Return the tied value with the most weight, that weight and its number of rows; or NaN and zeros."""
-    values, group, counts = np.unique(column, return_inverse=True, return_counts=True)
-    masses = np.bincount(group, weights) * (counts >= (1 if lattice_step(column) else _LEAST_PILE))
-    best = masses.argmax()
-    return (float(values[best]), float(masses[best]), int(counts[best])) if masses[best] else (np.nan, 0.0, 0)
+def largest_pile(column: Vector, weights: Vector, repeats: float | None) -> tuple[float, float, float]:
+    """Return the tied value with the most weight, that weight and its number of samples; or NaN and zeros.
+
+    The rows stand for `repeats` samples in all, or with None for one each.
+    """
+    values, group, rows = np.unique(column, return_inverse=True, return_counts=True)
+    masses = np.bincount(group, weights)
+    counts = np.rint(masses * repeats) if repeats else rows
+    best = np.argmax(tied := masses * (counts >= (1 if lattice_step(column) else _LEAST_PILE)))
+    return (
+        (float(values[best]), float(masses[best]), float(counts[best])) if tied[best] else (np.nan, 0.0, 0.0)
+    )
 
 
 def is_categorical(column: Vector) -> bool:

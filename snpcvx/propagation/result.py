@@ -18,7 +18,7 @@ from snpcvx.propagation.learning import Lesson, Setting
 from snpcvx.simulation import Runs
 from snpcvx.simulation.runs import density_of, output_samples, tally_of
 
-_COMPONENTS, _COMPONENTS_ON_A_LINE = 96, 16
+_COMPONENTS, _COMPONENTS_ON_A_LINE = 96, 32
 """The size of the mixture fitted to the cheap draws. More follow thin clouds better, and slow every question."""
 _HARMLESS_HOLE = 0.01
 """The probability of uncovered inputs from which the density comes with a warning."""

@@ -111,6 +111,7 @@ def test_region_without_samples_warns_and_keeps_an_upper_limit():
     [
         (lambda rng: rng.poisson(4, 600), "steps of 1"),
         (lambda rng: rng.poisson(4, 600) * 0.25, "steps of 0.25"),
+        (lambda rng: np.sort(np.minimum(rng.normal(size=600), 1.0)), "exactly 1 in"),
         (lambda rng: np.minimum(rng.normal(size=600), 1.0), "exactly 1 in"),
         (lambda rng: np.where(rng.random(600) < 0.3, 1.0, rng.normal(size=600)), "exactly 1 in"),
     ],
