@@ -19,6 +19,8 @@ REACH = 7.0
 _UNIFORM = 1.1
 """Noise whose deviation is this many periods is uniform on the circle to ten digits, as is any wider noise."""
 _MOST_TURNS = 10_000
+_FARTHEST = 1e150
+"""A steep function of a guard's draws is cut off here, so that its square is finite."""
 _PAIRS, _HALVINGS = 32, 30
 """A jump is sought between so many pairs of states, and is real if it outlasts shrinking their gap by 1e9."""
 _FAR_SIDE, _FAR_MASS = 0.4, 0.01
@@ -87,7 +89,7 @@ class Reading:
             for shift in shifts:
                 with np.errstate(over="ignore"):
                     squares = np.square((residuals[:, rows] + shift) @ inverse.T).sum(axis=1)
-                logs = np.logaddexp(logs, -squares / 2)
+                logs = np.logaddexp(logs, -np.minimum(squares, _FARTHEST**2) / 2)
             total += logs - np.log(np.diag(factor)).sum() - len(rows) * LOG_2PI / 2
         return total
 
@@ -97,7 +99,8 @@ class Reading:
         centre = np.angle(weights @ np.exp(1j * rate * predicted)) * self.periods / (2 * np.pi)
         offsets = self.wrapped(predicted - centre)
         mean = weights @ offsets
-        return centre + mean, (offsets - mean).T * weights @ (offsets - mean)
+        offsets = np.clip(offsets - mean, -_FARTHEST, _FARTHEST)
+        return centre + mean, offsets.T * weights @ offsets
 
     def surprise(self, mean: Vector, spread: Matrix) -> tuple[float, float]:
         """Return the deviations from a prediction to `y`, and the log-density of a Gaussian one there."""

@@ -183,8 +183,10 @@ class Reweighting:
                 # Skewed predictions reach farther than their covariance says, as the best draw then shows.
                 best = reading.surprise(predicted[fit.argmax()], np.zeros(reading.noise.shape))[0]
                 nearest = min(nearest, distance, best)
-        weights = np.concatenate([cloud.mode.mass * cloud.weights for cloud, _ in self.measured])
-        overall = reading.moments(np.vstack([predicted for _, predicted in self.measured]), weights)
+        # A steep function of the guards' far draws would spread so widely that no measurement seemed wild.
+        modes = [(cloud, predicted) for cloud, predicted in self.measured if not cloud.is_guard]
+        weights = np.concatenate([cloud.mode.mass * cloud.weights for cloud, _ in modes])
+        overall = reading.moments(np.vstack([predicted for _, predicted in modes]), weights)
         return nearest, reading.surprise(*overall)[0]
 
     def posterior(self, refit: Refit) -> Posterior:

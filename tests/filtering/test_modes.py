@@ -177,3 +177,19 @@ def test_a_transition_that_clips_keeps_its_pile():
 def test_a_light_mode_outlasts_predictions():
     tracker = snp.Filter(belief([0.0, 30.0], 0.5, [1, 1e-6]), lambda x, rng: x + 0.002 * x**2)
     assert masses_near(tracker.predict(), 31.8, 0.56) == pytest.approx(0.6827e-6, rel=0.05)
+
+
+def steep(x):
+    return np.exp(np.minimum(x, 700))
+
+
+def test_the_guards_do_not_excuse_a_wild_measurement_of_a_steep_function():
+    tracker = snp.Filter([stats.uniform(-3, 6)], still)
+    with pytest.warns(snp.SnpWarning, match="skipped"):
+        assert tracker.update(1e6, steep, 0.1).mean[0] == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize("prior", [stats.uniform(-100, 105), stats.norm(0, 150)])
+def test_a_steep_function_may_be_huge_far_from_the_measurement(prior):
+    x, shares, _ = grid_posterior(prior.pdf, lambda x: stats.norm(2, 0.1).pdf(steep(x)), -2, 2)
+    assert snp.Filter([prior], still).update(2.0, steep, 0.01).mean[0] == pytest.approx(shares @ x, abs=0.01)
