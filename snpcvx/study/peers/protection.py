@@ -6,7 +6,7 @@ import numpy as np
 
 from snpcvx._arrays import Indices, Matrix, Vector
 from snpcvx.density import Density, Region
-from snpcvx.density.component import Component, log_sum
+from snpcvx.density.component import LOG_2PI, Component, inverse_scale, log_sum
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.samples import as_samples, sample_frame
 
@@ -17,6 +17,20 @@ _PRIOR_SAMPLES = {1.0: 0.3, 2.5: 0.1, 5.0: 1e-2, 12.0: 1e-3, 100.0: 1e-5}
 seen. They include the widths of `estimate`'s guards, and none is credited with less than it is there."""
 _STEPS = 30
 """Steps of EM for the weights, which gain under a thousandth of a nat after these."""
+_LEAST_REST = 1e-12
+"""The least share of the variance that is left without one sample. Of d + 1 samples, the others have none."""
+
+
+def _left_out_logpdfs(samples: Matrix, mean: Vector, scale: Matrix) -> Matrix:
+    """Return each broad Gaussian's log-density at each sample, had it been fitted to the others.
+
+    Scored on their own samples, they would take weight from a fit that is scored on held-out ones.
+    """
+    n, dim = samples.shape
+    leverage = np.square((samples - mean) @ inverse_scale(scale).T).sum(axis=1) / (n - 1)
+    rest, variances = np.maximum(1 - leverage, _LEAST_REST), np.square(list(_PRIOR_SAMPLES))[:, None]
+    log_volume = np.log(np.diag(scale)).sum() + (np.log(rest) + dim * np.log(variances * n / (n - 1))) / 2
+    return -(n * leverage / (rest * variances) + dim * LOG_2PI) / 2 - log_volume
 
 
 class Protection:
@@ -25,7 +39,7 @@ class Protection:
     def __init__(self, samples: Matrix) -> None:
         mean, scale = sample_frame(as_samples(samples))
         self._parts = [Component.gaussian(mean, width * scale) for width in _PRIOR_SAMPLES]
-        self._broad = self._broad_logpdfs(samples)
+        self._broad = _left_out_logpdfs(samples, mean, scale)
         self._prior = np.array([0.0, *_PRIOR_SAMPLES.values()]) / len(samples)
         self.least_shares = np.r_[1 - self._prior.sum(), self._prior[1:]]
 
@@ -50,4 +64,6 @@ class Protection:
 
     def added_to(self, logpdf: LogPdf, shares: Vector) -> LogPdf:
         """Return the log-density of a fit and the broad Gaussians, in the shares that `weigh` gave."""
-        return lambda x: log_sum(np.vstack([logpdf(x), self._broad_logpdfs(x)]) + np.log(shares)[:, None])
+        # The share of a fit that loses to a Gaussian at every row underflows.
+        logs = np.log(np.maximum(shares, np.finfo(float).tiny))[:, None]
+        return lambda x: log_sum(np.vstack([logpdf(x), self._broad_logpdfs(x)]) + logs)

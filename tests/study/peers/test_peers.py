@@ -69,3 +69,20 @@ def test_the_mixtures_search_passes_sizes_that_gain_nothing():
     rng = np.random.default_rng(0)
     comb = rng.integers(12, size=(360, 1)) + 0.03 * rng.normal(size=(360, 1))
     assert peers.gaussian_mixture(comb, 0).choices["components"] >= 12
+
+
+def test_protection_scores_its_gaussians_on_samples_that_they_have_not_seen():
+    x = np.random.default_rng(0).normal(size=(30, 6))
+    rests = [np.delete(x, row, axis=0) for row in range(30)]
+    laws = [stats.multivariate_normal(rest.mean(axis=0), np.cov(rest.T, bias=True)) for rest in rests]
+    left_out = np.array([law.logpdf(point) for law, point in zip(laws, x, strict=True)])
+    protection = Protection(x)
+    np.testing.assert_allclose(protection._broad[0], left_out)
+    assert protection.weigh(np.arange(30), left_out + 1)[1][0] > 0.8
+
+
+def test_a_fit_may_lose_all_its_share():
+    x = clusters(40)
+    protection = Protection(x)
+    _, shares = protection.weigh(np.arange(len(x)), np.full(len(x), -1e4))
+    assert np.isfinite(protection.added_to(peers.gaussian(x, 0).logpdf, shares)(x)).all()
