@@ -103,6 +103,8 @@ class _Standardised(stats.rv_continuous):
         **options: Any,
     ) -> Any:
         """Return the integral of ``func(x) pdf(x)`` from `lb` to `ub`; `options` go to `scipy.integrate.quad`."""
+        if options.get("weight"):  # A weight function is one of x, and quad takes no cuts beside it.
+            return super().expect(func, args, loc, scale, lb, ub, conditional, **options)
         ends = (np.array([-np.inf if lb is None else lb, np.inf if ub is None else ub]) - loc) / scale
         low, high = np.sort(ends)
         mass = float(self._sf(low) - self._sf(high) if low > 0 else self._cdf(high) - self._cdf(low))

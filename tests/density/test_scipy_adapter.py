@@ -77,3 +77,8 @@ def test_far_tails_keep_their_digits():
     assert law.expect(lb=12, conditional=True) == pytest.approx(stats.truncnorm(12, np.inf).mean())
     assert law.expect(np.exp) == pytest.approx(np.exp(0.5))
     assert law.logcdf(10) == pytest.approx(stats.norm.logcdf(10), rel=1e-8, abs=0)
+
+
+def test_a_weight_of_quad_is_in_the_users_units():
+    law = Density.from_coefficients([[2]], [0.0], [1.0], [[2.0]]).to_scipy()
+    assert law.expect(lambda x: 1, lb=-20, ub=20, weight="cos", wvar=1) == pytest.approx(np.cos(1) / np.e**2)
