@@ -38,7 +38,9 @@ def trial(task: tuple[str, int]) -> dict[str, object]:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", snp.SnpWarning)
         try:
-            answer = PROBLEMS[name].answer(seed)
+            result = PROBLEMS[name].result(seed)
+            earlier = len(caught)
+            answer = PROBLEMS[name].question.ask(result)
             limits = {key: float(getattr(answer, key)) for key in limits}
         except snp.InputError as error:
             refusal = first_words(error)
@@ -56,6 +58,9 @@ def trial(task: tuple[str, int]) -> dict[str, object]:
         "seed": seed,
         **limits,
         "warned": bool(ours),
+        # A warning of failed runs or of a pile does not excuse an answer; only one from the question itself does.
+        "doubted": refusal is None
+        and any(issubclass(each.category, snp.SnpWarning) for each in caught[earlier:]),
         "warning": " / ".join(dict.fromkeys(ours)),
         "refused": refusal is not None,
         "refusal": refusal,
@@ -116,7 +121,7 @@ def by_problem(runs: pd.DataFrame) -> pd.DataFrame:
                 "Counting": counting_width(problem) / abs(truth),
                 "Warned": answers["warned"].mean(),
                 "Refused": int(trials["refused"].sum()),
-                "Far, silent": int((answers["far"] & ~answers["warned"]).sum()),
+                "Far, silent": int((answers["far"] & ~answers["doubted"]).sum()),
                 "Seconds": trials["seconds"].median(),
                 "coarse": standard_error > COARSE_TRUTH * width,
             }
@@ -173,6 +178,7 @@ def summary(runs: pd.DataFrame, table: pd.DataFrame) -> str:
         f"From `python studies/calibration.py`: {len(table)} problems, each with the seeds {runs['seed'].min()} "
         f"to {runs['seed'].max()}, at the 95 % level.",
         markdown_table(totals(runs, table)),
+        "Only a warning from the question itself counts as one here; a warning of failed runs or of a pile does not.\n"
         "A probability is *out by a factor of two* when its whole interval is at most half the truth, or at least "
         "twice it.\nA quantile is when its whole interval lies beyond the true quantile at half or twice the odds: "
         "for the 0.99\nquantile, below the 0.980 or above the 0.995 quantile. *Worth* is the number of Monte Carlo "

@@ -47,9 +47,15 @@ _CHAOS = [
     Problem("Logistic map", s.LOGISTIC, Quantile(0.75), 100, stats.arcsine.ppf),
 ]
 
+# Its only input is discrete, so runs repeat it and differ by the model's own chance alone.
+_SHIFTS = s.System(
+    lambda x, rng: 5 * x[:, 0] + 60 * (rng.random(len(x)) < 0.03), [stats.randint(0, 10)], random=True
+)
+
 _RANDOM = [
     Problem("Noisy gauge", s.NOISY_GAUGE, above(4), 100, s.GAUGE_READING.sf(4)),
     Problem("Arrivals", s.ARRIVALS, above(20), 150, s.ARRIVED.sf(19)),
+    Problem("Shifts with mishaps", _SHIFTS, above(45), 200, 0.1 + 0.9 * 0.03),
     Problem("Fatigue life", s.FATIGUE, Quantile(0.1), 200, s.LIFE.ppf),
 ]
 

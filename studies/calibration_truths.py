@@ -116,10 +116,10 @@ class Problem:
     standard_error: float = 0.0
     family: str = ""
 
-    def answer(self, seed: int) -> Any:
-        """Return one trial's `value`, `low` and `high`. No two problems share their random numbers."""
+    def result(self, seed: int) -> Any:
+        """Return what one trial's question is put to. No two problems share their random numbers."""
         rng = np.random.default_rng([zlib.crc32(self.name.encode()), seed])
-        return self.question.ask(self.method(self, rng))
+        return self.method(self, rng)
 
     @cached_property
     def truth(self) -> tuple[float, float]:

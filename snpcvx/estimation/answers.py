@@ -8,6 +8,7 @@ from __future__ import annotations
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Protocol, Self
 
@@ -16,9 +17,9 @@ import numpy as np
 from snpcvx._arrays import as_fraction
 from snpcvx._errors import InputError, SnpWarning, check_choice
 from snpcvx.density import Density, HalfSpace, Region
-from snpcvx.density.regions import check_region, narrowed
+from snpcvx.density.regions import check_region, narrowed, signed_distance
 from snpcvx.density.samples import Dimension, Names, dimensions, shown_names
-from snpcvx.estimation.checking import Check, check_column
+from snpcvx.estimation.checking import Check, check_column, check_density
 from snpcvx.estimation.intervals import Probability, Quantile, Verdict
 from snpcvx.estimation.inversion import Ladder, invert
 from snpcvx.estimation.tally import Tally
@@ -33,6 +34,8 @@ _FAILED_QUANTILE = {"either": "either", "ignore": "ignore", "below": "inside", "
 _AGREEMENT = 0.9
 """A fit's value is given while it lies in the count's interval at this level. A higher one would keep more of
 the fits that are right, which beat counting, and also more of those that are biased."""
+_SPILLED = 3.0
+"""The right law has the mass of so many samples beyond the farthest one time in twenty. A fit with more is suspect."""
 _NEGLIGIBLE_PILE = 0.005
 """A smooth density cuts a pile in two where a boundary passes through it. Up to this weight, that is no matter."""
 
@@ -47,6 +50,23 @@ class Evidence(Protocol):
 
     def ladder(self) -> Ladder:
         """Return the values of a lone output at which a verdict can change."""
+
+
+@dataclass(frozen=True, eq=False)
+class NoEvidence:
+    """A best guess that nothing vouches for."""
+
+    guess: Evidence
+    reason: str
+
+    def ladder(self) -> Ladder:
+        return self.guess.ladder()
+
+    def reaches(self, region: Region) -> bool:
+        return True
+
+    def weigh(self, region: Region, level: float, failed: str) -> Verdict:
+        return Verdict(self.guess.weigh(region, level, failed).value, 0.0, 1.0, (self.reason,))
 
 
 class Fit(Protocol):
@@ -172,13 +192,19 @@ class Answers(ABC):
             )
         check_region(region, self._width, self._names)
         columns, narrow = narrowed(region)
+        lost = failed if self._tally.failed.any() else None
+        margin = signed_distance(narrow, np.zeros((1, narrow.dim)))[0]
+        if np.isinf(margin) and lost not in ("inside", "outside"):
+            certain = float(margin > 0)  # The region is all of space, or none of it.
+            return Probability(certain, certain, certain, level)
         part = self.marginal(columns)
         value, low, high, doubts = part._evidence.weigh(narrow, level, failed)
-        if (fit := part._usable_fit(failed)) is not None:
+        if (fit := part._usable_fit(failed, value)) is not None:
             count = part._tally.independent.weigh(narrow, min(level, _AGREEMENT), "ignore")
             if max(count.low, low) <= (fitted := fit.probability(narrow)) <= min(count.high, high):
                 value = fitted
-        if not part._evidence.reaches(narrow) and (doubt := self._extrapolation(region, value)):
+        reached = lost == "inside" or part._evidence.reaches(narrow)
+        if not reached and (doubt := self._extrapolation(region, value)):
             doubts += (doubt,)
         _warn(doubts)
         return Probability(value, low, high, level)
@@ -222,11 +248,13 @@ class Answers(ABC):
             )
         part = self.marginal(0 if output is None else output)
         value, low, high, doubts = _quantile(part._evidence, q, level, _FAILED_QUANTILE[failed])
-        if (fit := part._usable_fit(_FAILED_QUANTILE[failed])) is not None:
+        if (fit := part._usable_fit(_FAILED_QUANTILE[failed], q)) is not None:
             count = _quantile(part._tally.independent, q, min(level, _AGREEMENT), "ignore")
             if max(count.low, low) <= (fitted := float(fit.ppf(q))) <= min(count.high, high):
                 value = fitted
-        if np.isinf([low, high]).any():
+        if np.isinf(value):
+            doubts += (f"The {100 * q:g} % quantile lies among the failed runs, so it has no value.",)
+        elif np.isinf([low, high]).any():
             side = (
                 "no limits"
                 if np.isinf([low, high]).all()
@@ -239,9 +267,22 @@ class Answers(ABC):
         _warn(doubts)
         return Quantile(value, low, high, level)
 
-    def _usable_fit(self, failed: str) -> Fit | None:
-        """A fit describes the runs that succeeded, so it cannot count the others."""
-        return None if failed in ("inside", "outside") and self._tally.failed.any() else self._fit
+    def _usable_fit(self, failed: str, counted: float) -> Fit | None:
+        """Return the fit, unless the question counts failed runs, or is of a tail that the fit's spill would swamp."""
+        if failed in ("inside", "outside") and self._tally.failed.any():
+            return None
+        suspect = self._spill * self._tally.independent.size > _SPILLED
+        return None if suspect and min(counted, 1 - counted) < self._spill else self._fit
+
+    @cached_property
+    def _spill(self) -> float:
+        """The most mass that a fitted density has beyond the samples, on any side."""
+        fit = self._fit
+        return (
+            max(check.beyond for check in check_density(fit, self._tally))
+            if isinstance(fit, Density)
+            else 0.0
+        )
 
     def check(self) -> pd.DataFrame:
         """Hold the density's marginal of each output against the samples.

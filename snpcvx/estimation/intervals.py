@@ -10,8 +10,9 @@ from scipy import special
 
 from snpcvx._arrays import Mask, Vector
 
-_MOST_MISSES = 100
-"""So many near misses line a region's whole boundary. Farther ones have weights that do not occur inside it."""
+_OUTWEIGHS = 1 / 3
+"""A miss with this share of all the weight that is nearer the region stands alone, as on a branch of its own. Under a
+proposal that covers the region well, the share stays near a hundredth."""
 
 
 @dataclass(frozen=True)
@@ -55,26 +56,27 @@ class Verdict(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
-def unseen_weight(units: Vector, inside: Mask, margin: Vector) -> float:
+def unseen_weight(weights: Vector, units: Vector, inside: Mask, margin: Vector) -> float:
     """Return the weight that one more sample in a region might have had.
 
-    Many hits show the weights that occur there. A few hits do not, so the fewer they are, the more of the
-    nearest misses are looked at too. `margin` is the signed distance from the boundary, positive inside.
+    The hits show the weights that occur where they are. A heavy miss with little nearer to the boundary than itself
+    shows that heavier ones may occur elsewhere. `margin` is the signed distance from the boundary, positive inside.
     """
-    hits = units[inside]
-    if not hits.any() or len(hits) == len(units):
+    held = float(weights @ inside)
+    if not held or units.min() == units.max():
         return float(units.max())
-    relative = hits / hits.max()
-    effective = relative.sum() ** 2 / (relative @ relative)
-    count = min(int(len(units) / effective**2), len(units) - len(hits), _MOST_MISSES)
-    if count:
-        hits = np.append(hits, units[np.argpartition(np.where(inside, np.inf, -margin), count - 1)[:count]])
-    return float(hits.max())
+    heaviest = float(units.max(where=inside, initial=0.0))
+    if (heavy := ~inside & (weights > _OUTWEIGHS * held) & (units > heaviest)).any():
+        near = np.flatnonzero(~inside & (margin >= margin[heavy].min()))
+        near = near[np.argsort(-margin[near])]
+        alone = weights[near] > _OUTWEIGHS * (held + np.cumsum(weights[near]) - weights[near])
+        heaviest = float(units[near[alone]].max(initial=heaviest))
+    return heaviest
 
 
 def _greatest_odds(weights: Vector, units: Vector, inside: Mask, margin: Vector, tail: float) -> float:
     """Return an upper limit on ``p / (1 - p)``, which keeps its digits at both ends."""
-    extra = unseen_weight(units, inside, margin)
+    extra = unseen_weight(weights, units, inside, margin)
     held, rest = weights[inside].sum() + extra, weights[~inside].sum()
     if not rest:
         return np.inf

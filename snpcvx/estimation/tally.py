@@ -12,7 +12,7 @@ from snpcvx.density import Region
 from snpcvx.density.regions import signed_distance
 from snpcvx.density.samples import Samples, effective_size
 from snpcvx.density.storage import Thinning
-from snpcvx.estimation.chains import chain_time, correlation_time, is_sorted
+from snpcvx.estimation.chains import chain_time, correlation_time, first_copies, is_sorted
 from snpcvx.estimation.folds import repeat_counts
 from snpcvx.estimation.intervals import Verdict, share_limits
 from snpcvx.estimation.inversion import Ladder
@@ -21,6 +21,8 @@ WEIGHT_KINDS = ("importance", "repeats")
 
 _NOTABLE = 1.5
 """An interval that another reading of the rows would make wider or narrower by this factor deserves a word."""
+_WIDEST_REPEATS = 1e-6
+"""Over a wider range of weights, rounding would make any ratio pass for a whole number."""
 _LARGEST_REPEAT = 10_000
 """Weights are recognised as scaled whole numbers if the least of those is no larger."""
 
@@ -49,22 +51,10 @@ class Tally:
     thinning: Thinning | None = None
 
     @classmethod
-    def of_runs(cls, outputs: Matrix, weights: Vector, *, independent: bool) -> "Tally":
-        kept = weights > 0
-        outputs, weights = outputs[kept], weights[kept]
-        return cls(
-            outputs,
-            weights,
-            in_order=not independent and not is_sorted(outputs[np.isfinite(outputs).all(axis=1)]),
-        )
-
-    @classmethod
     def of_samples(cls, samples: Samples, weight_kind: str | None = None) -> "Tally":
         repeats, other = _readings(samples, weight_kind)
         points, weights = samples.points, samples.weights
-        starts = np.flatnonzero(np.append(True, (points[1:] != points[:-1]).any(axis=1)))
-        # Copies that follow each other are a weight, unless the value also recurs elsewhere, as whole numbers do.
-        if repeats and len(starts) < len(points) and len(np.unique(points[starts], axis=0)) == len(starts):
+        if repeats and len(starts := first_copies(points)) < len(points):
             points, weights = points[starts], np.add.reduceat(weights, starts)
             if weight_kind is None and not other and not (np.diff(points, axis=0) >= 0).all(axis=0).any():
                 other = (None,)
@@ -117,7 +107,7 @@ class Tally:
         return Ladder.of(self.succeeded.outputs[:, 0], self.succeeded.weights)
 
     def reaches(self, region: Region) -> bool:
-        return bool(region.contains(self.succeeded.outputs).any())
+        return bool(region.contains(self.outputs[~self.failed]).any())
 
     def weigh(self, region: Region, level: float, failed: str) -> Verdict:
         if failed == "either" and self.failed.any():
@@ -191,6 +181,8 @@ def _readings(samples: Samples, kind: str | None) -> tuple[float | None, tuple[f
         return float(np.rint(given).sum()), ()
     if (counts := repeat_counts(samples)) is not None:
         return float(counts.sum()), (None,) * bool(np.ptp(counts))
+    if samples.weights.min() < _WIDEST_REPEATS * samples.weights.max():
+        return None, ()
     ratios = samples.weights / samples.weights.min()
     # A few weights rule out nearly every candidate for the least count, and all of them check those left.
     trials = np.arange(1, _LARGEST_REPEAT + 1)[:, None] * np.unique(ratios)[:8]

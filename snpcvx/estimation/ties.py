@@ -4,6 +4,8 @@ import numpy as np
 
 from snpcvx._arrays import Vector
 
+FLAG_LEVELS = 3
+"""A column with so few values is a mode of the model, and not a quantity."""
 _LEAST_PILE = 3
 """Two equal values may be a copied row. Three are taken for a value that the model returns again and again."""
 _FINEST = 1e-5

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from snpcvx._arrays import Seed, as_floats, as_generator
 from snpcvx._errors import InputError
 from snpcvx.density.samples import as_names, as_samples, by_row_label, column_labels, dimension
-from snpcvx.propagation.coverage import is_sample
+from snpcvx.propagation.coverage import find_holes, is_sample
 from snpcvx.propagation.learning import Setting
 from snpcvx.propagation.observed_law import observed_law
 from snpcvx.propagation.result import Propagation, conclude
@@ -47,7 +47,7 @@ def analyse(
     outputs : array_like, shape (n, outputs) or (n,)
         One row a run. A row with NaN is a failed run. Rows of pandas objects are matched by their labels.
     weights : array_like, shape (n,), optional
-        One a row, on any scale: a weight of 2 is a repeated row, and 0 a missing one.
+        Importance weights, one a row, on any scale. A row of weight 0 is left out.
     distribution : distribution or list of distributions, optional
         The law of the inputs: a SciPy distribution, a `Density`, or a list of independent ones, as for
         `simulate`. Most of the gain over counting comes from knowing it. The runs need not have been drawn from
@@ -94,7 +94,12 @@ def analyse(
         raise InputError(
             f"The distribution has {law.dim} inputs and the runs have {given.points.shape[1]}. Give one a column."
         )
-    elif not is_sample(given.points, given.weights, (setting := Setting(points, law, seed)).pool):
-        origin = "designed"
+    else:
+        setting, discrete = Setting(points, law, seed), np.array(law.discrete)
+        holes = find_holes(given.points, given.weights, setting.pool, discrete)
+        # A sample may well miss a discrete input's rare values, but it leaves no other hole.
+        gapped = any(hole.direction[~discrete].any() for hole in holes)
+        if gapped or not is_sample(given.points, given.weights, setting.pool):
+            origin = "designed"
     names = as_names(column_labels(outputs), values.shape[1])
     return conclude(Runs(given.points, values, given.weights, failures, names, _origin=origin), setting)

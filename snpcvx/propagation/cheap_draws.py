@@ -102,4 +102,4 @@ class CheapDraws:
         ).sum(axis=1)
         spread = -special.stdtrit(_BLOCKS - 1, tail) * parts.std(ddof=1) / np.sqrt(_BLOCKS)
         # The parts show little of the noise if a rare region holds only a few draws, or none.
-        return float(spread - np.log(tail) * unseen_weight(self.weights, chosen, margin))
+        return float(spread - np.log(tail) * unseen_weight(self.weights, self.weights, chosen, margin))

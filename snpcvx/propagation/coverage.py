@@ -7,7 +7,7 @@ from scipy import special
 
 from snpcvx._arrays import Indices, Mask, Matrix, Vector
 from snpcvx.density.samples import effective_size
-from snpcvx.estimation.ties import is_categorical
+from snpcvx.estimation.ties import FLAG_LEVELS, is_categorical
 
 _FALSE_ALARM = 1e-3
 """The chance that a random sample of the distribution leaves a gap that is taken for a hole."""
@@ -15,18 +15,16 @@ _MISMATCH = 1e-2
 """A bound on the chance that such a sample is taken for one of another law. The real chance is far smaller."""
 _FEWEST_LEVELS = 4
 """A continuous input needs this many values. With fewer, leaving one out cannot tell a trend from symmetry."""
-_FLAG_LEVELS = 3
-"""An input with so few values is a mode of the model, and may act with another mode in a way of its own."""
 _EVEN_COUNTS = 0.1
 """Random counts have a variance equal to their mean. Below this share of it, the levels were laid out."""
 _MOST_COMPARED = 2_000
 """Runs count as no more than this, so that a finite pool of draws can stand for the distribution."""
 
 
-def _widest_gap(runs: float, directions: int) -> float:
-    """Return the most probability that so many random runs leave between neighbours, along any of the directions."""
+def _widest_gap(runs: float, directions: int, *, ends: bool = False) -> float:
+    """Return the most probability that so many random runs leave in a gap, or at the `ends`, along any direction."""
     runs = min(runs, _MOST_COMPARED)
-    return float(-np.expm1(-np.log((runs + 1) * directions / _FALSE_ALARM) / runs))
+    return float(-np.expm1(-np.log((2 if ends else runs + 1) * directions / _FALSE_ALARM) / runs))
 
 
 def _place(values: Vector, points: Vector) -> tuple[Indices, Mask]:
@@ -53,7 +51,7 @@ def switches(inputs: Matrix, discrete: Mask) -> list[Vector]:
     """
     axes = np.eye(len(discrete))
     found = [j for j in np.flatnonzero(discrete) if is_categorical(inputs[:, j])]
-    flags = [j for j in found if len(np.unique(inputs[:, j])) <= _FLAG_LEVELS]
+    flags = [j for j in found if len(np.unique(inputs[:, j])) <= FLAG_LEVELS]
     # Under random factors, no two combinations of values have the same sum.
     together = np.random.default_rng(0).uniform(1, 2, len(flags)) @ axes[flags]
     return [*axes[found], *([together] if len(flags) > 1 and is_categorical(along(inputs, together)) else [])]
@@ -98,11 +96,14 @@ class Uncovered:
         return (doubt,) * (self.mass > harmless)
 
 
-def find_holes(inputs: Matrix, weights: Vector, pool: Matrix, discrete: Mask) -> list[Hole]:
+def find_holes(
+    inputs: Matrix, weights: Vector, pool: Matrix, discrete: Mask, *, drawn: bool = True
+) -> list[Hole]:
     """Return the parts of the distribution that the runs leave out, given equally likely draws from it in `pool`.
 
     A surrogate's leave-one-out errors say nothing there. Holes are sought along each input, and along the runs' own
-    principal axes, where inputs that were varied together show.
+    principal axes, where inputs that were varied together or filtered show. Unless the runs were `drawn` from the
+    distribution, all that lies beyond their range is a hole: a design's edge may be where its maker expected trouble.
     """
     varying = np.flatnonzero(np.ptp(pool, axis=0) + discrete)
     size, axes, holes = effective_size(weights / weights.sum()), np.eye(inputs.shape[1]), []
@@ -112,7 +113,10 @@ def find_holes(inputs: Matrix, weights: Vector, pool: Matrix, discrete: Mask) ->
         masses = _gap_masses(values, along(pool, direction))
         # Between a grid's levels it is cross-validation that judges, since it leaves out a level at a time.
         empty = masses > _widest_gap(min(size, len(values)), 2 * len(varying))
-        empty[[0, -1]] = masses[[0, -1]] > _widest_gap(size, 2 * len(varying))
+        by_chance = _widest_gap(size, 2 * len(varying), ends=True) * (
+            drawn or np.count_nonzero(direction) > 1
+        )
+        empty[[0, -1]] = masses[[0, -1]] > by_chance
         if all_gaps or empty.any():
             holes.append(Hole(direction, values, empty | all_gaps, reason))
 
@@ -135,7 +139,7 @@ def find_holes(inputs: Matrix, weights: Vector, pool: Matrix, discrete: Mask) ->
         spread = pool[:, continuous].std(axis=0)
         standard = (inputs[:, continuous] - inputs[:, continuous].mean(axis=0)) / spread
         for axis in np.linalg.svd(standard, full_matrices=False)[2]:
-            add(axis / spread @ axes[continuous], "some inputs were varied only together")
+            add(axis / spread @ axes[continuous], "some combinations of the inputs have no run")
     return holes
 
 

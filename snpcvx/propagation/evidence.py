@@ -15,17 +15,15 @@ from snpcvx.estimation.inversion import Ladder
 from snpcvx.estimation.tally import Tally
 from snpcvx.propagation.cheap_draws import CheapDraws
 from snpcvx.propagation.coverage import Uncovered
+from snpcvx.propagation.learning import Setting
 from snpcvx.simulation import Runs
-from snpcvx.surrogates.points import InputPoints
 
 _COUNTS_SHARE = 0.3
 """The count's part of the chance of being wrong. It sets the limits only where the surrogate is poor."""
 _UNCANCELLED = 0.15
 """An error is not quite the same at both sides of a narrow region, so this share of what would cancel is kept."""
-_REACH = 0.1
-"""A region in which no run ended borders on the runs if it should have held at least this many of them."""
 _THINLY_SEEN = 0.3
-"""If it should have held fewer drawn runs than this, a regime that triples it goes unseen more often than not."""
+"""If a region should have held fewer drawn runs than this, a regime that triples it goes unseen more often than not."""
 _JUMP = 1.0
 """A run is beside a jump if it is missed by so many mean deviations, and by half the way to the boundary."""
 _NOTABLE_HOLE = 0.1
@@ -36,16 +34,14 @@ _NOTABLE_HOLE = 0.1
 class SurrogateEvidence:
     """The draws of a trusted surrogate, and the runs behind it.
 
-    `tally` is None if the runs are no sample of the inputs, so that counting them proves nothing. `probed` says
-    that the placed runs are a few probes, and not a search around some focus.
+    `tally` is None if the runs are no sample of the inputs, so that counting them proves nothing.
     """
 
     draws: CheapDraws
     runs: Runs
-    points: InputPoints
+    setting: Setting
     uncovered: Uncovered
     tally: Tally | None
-    probed: bool
 
     def ladder(self) -> Ladder:
         return self._ladder
@@ -90,18 +86,25 @@ class SurrogateEvidence:
         low = value - self._excess(~region, ~inside, -margin, -moved, tail)
         high = value + self._excess(region, inside, margin, moved, tail)
         doubts = self.uncovered.doubts(_NOTABLE_HOLE * min(value, 1 - value))
-        if self.probed:
-            doubts += self._only_probed(region, value) + self._only_probed(~region, 1 - value)
+        if not self.setting.focused:
+            doubts += self._thinly_seen(region, value) + self._thinly_seen(~region, 1 - value)
         return Verdict(value, max(low, 0.0), min(high, 1.0), doubts)
 
-    def _only_probed(self, region: Region, predicted: float) -> tuple[str, ...]:
+    def _thinly_seen(self, region: Region, predicted: float) -> tuple[str, ...]:
         surrogate = self.draws.surrogate
         hit, drawn = region.contains(surrogate.outputs), surrogate.weights > 0
+        ours = self.setting.points.normals is not None
         doubt = (
-            f"Only probes have reached this tail of probability {predicted:.2g}. Another regime of the model, rare "
-            "enough for the runs to have missed, could add to it. Pass the region to propagate as focus= to search."
+            f"Only {'probes have' if ours else 'a stray run has'} reached this tail of probability {predicted:.2g}. "
+            "Another regime of the model, rare enough for the runs to have missed, could add to it. "
+            + (
+                "Pass the region to propagate as focus= to search for one."
+                if ours
+                else "Add runs in the tails."
+            )
         )
-        return (doubt,) * bool(hit.any() and not hit[drawn].any() and predicted * drawn.sum() < _THINLY_SEEN)
+        thin = self.tally is not None and predicted * drawn.sum() < _THINLY_SEEN
+        return (doubt,) * bool(thin and hit.any() and not (ours and hit[drawn].any()))
 
     def _excess(self, region: Region, inside: Mask, margin: Vector, moved: Matrix, tail: float) -> float:
         """Return by how much a region's probability may exceed that of the draws `inside` it.
@@ -117,20 +120,20 @@ class SurrogateEvidence:
         by_run = [np.bincount(nearest, weights * change, len(draws.surrogate.weights)) for change in changes]
         net, gross = np.max(by_run, axis=0).clip(0).sum(), weights @ ~inside[rows]
         maybe = inside | self.uncovered.draws
-        unknown = draws.mass(maybe & ~inside) + self._unseen(region, draws.mass(inside), tail)
+        unknown = draws.mass(maybe & ~inside) + self._unseen(region, tail)
         maybe[rows] = True
         return float(net + _UNCANCELLED * (gross - net) + unknown + draws.noise(maybe, margin + error, tail))
 
-    def _unseen(self, region: Region, predicted: float, tail: float) -> float:
+    def _unseen(self, region: Region, tail: float) -> float:
         """Return the probability that the region may have in ways of which the surrogate knows nothing."""
         surrogate = self.draws.surrogate
         hit, drawn = region.contains(surrogate.outputs), np.count_nonzero(surrogate.weights)
-        if not hit.any():
-            # Nothing then speaks against another regime of the model, as likely as the runs could have missed.
-            return float(-np.expm1(np.log(tail) / drawn)) if predicted * drawn < _REACH else 0.0
+        if self.setting.random or not hit.any():
+            # Another regime of the model, or a rare shock of its own, may be as likely as the runs could have missed.
+            return float(-np.expm1(np.log(tail) / drawn))
         # Runs beside a jump into the region show such a regime, but their count alone says how large it is.
         margin, predicted_margin = (
-            signed_distance(region, y) for y in (surrogate.outputs, surrogate.held_out)
+            signed_distance(region, y).clip(-1e300, 1e300) for y in (surrogate.outputs, surrogate.held_out)
         )
         jumped = (surrogate.misses.max(axis=1) > _JUMP) & (
             2 * np.abs(predicted_margin - margin) > np.abs(margin)
@@ -177,29 +180,14 @@ class SurrogateEvidence:
     @cached_property
     def _filled_in(self) -> Matrix:
         outputs = self.runs.outputs.copy()
-        outputs[self.runs.failed] = self.draws.surrogate.forecast(self.points[self.runs.failed]).outputs
+        outputs[self.runs.failed] = self.draws.surrogate.forecast(
+            self.setting.points[self.runs.failed]
+        ).outputs
         return outputs
 
     @cached_property
     def _beside_failures(self) -> tuple[Mask, Mask]:
         """The draws whose nearest run failed, and those with a failure among their three nearest."""
         view = self.draws.surrogate.view
-        failed = self.runs.failed[KDTree(view(self.points)).query(view(self.draws.points), 3)[1]]
+        failed = self.runs.failed[KDTree(view(self.setting.points)).query(view(self.draws.points), 3)[1]]
         return failed[:, 0], failed.any(axis=1)
-
-
-@dataclass(frozen=True, eq=False)
-class NoEvidence:
-    """A best guess that nothing vouches for."""
-
-    guess: SurrogateEvidence | Tally
-    reason: str
-
-    def ladder(self) -> Ladder:
-        return self.guess.ladder()
-
-    def reaches(self, region: Region) -> bool:
-        return True
-
-    def weigh(self, region: Region, level: float, failed: str) -> Verdict:
-        return Verdict(self.guess.weigh(region, level, failed).value, 0.0, 1.0, (self.reason,))

@@ -55,6 +55,8 @@ class Setting:
         False if `law` was only estimated from the runs.
     focused
         Whether runs were placed along the boundary of a region.
+    random
+        Whether the model says that it has randomness of its own.
     """
 
     points: InputPoints
@@ -62,6 +64,7 @@ class Setting:
     seed: int
     law_known: bool = True
     focused: bool = False
+    random: bool = False
 
     @cached_property
     def pool(self) -> Matrix:
@@ -94,7 +97,13 @@ class Lesson:
                 else None,
             )
         if surrogate is None:
-            return cls(runs, setting, None, False, "direct: the runs are too few to test a surrogate")
+            return cls(
+                runs,
+                setting,
+                None,
+                False,
+                "direct: the runs are too few, or have too few distinct inputs, to test a surrogate",
+            )
         allowed = FOCUSED_ERROR if setting.focused else TRUSTED_ERROR
         verdict = (
             f"cross-validated error of {float(f'{100 * surrogate.error:.2g}'):g} % of the outputs' spread"
@@ -132,8 +141,10 @@ class Lesson:
 
     def uncovered(self, draws: CheapDraws) -> Uncovered:
         good = ~self.runs.failed
-        discrete = np.array(self.setting.law.discrete)
-        holes = find_holes(self.runs.inputs[good], self.runs.weights[good], self.setting.pool, discrete)
+        discrete, drawn = np.array(self.setting.law.discrete), bool((self.runs.kinds != "placed").any())
+        holes = find_holes(
+            self.runs.inputs[good], self.runs.weights[good], self.setting.pool, discrete, drawn=drawn
+        )
         return Uncovered.of(holes, draws.points.inputs, draws.weights)
 
     def _reproduces_the_runs(self) -> bool:

@@ -16,6 +16,7 @@ from snpcvx.propagation.result import Propagation, conclude
 from snpcvx.propagation.spending import Spending, spend_evenly, spend_near
 from snpcvx.simulation.evaluation import Evaluator, Model
 from snpcvx.simulation.inputs import as_inputs
+from snpcvx.simulation.noise import takes_rng
 from snpcvx.simulation.runs import Runs
 from snpcvx.simulation.simulating import resumable_generator, warn_of_failures
 
@@ -43,7 +44,8 @@ def propagate(
     Parameters
     ----------
     model : callable
-        From (n, inputs) to (n, outputs), or to (n,) for one output. A DataFrame's columns name the outputs.
+        From (n, inputs) to (n, outputs), or to (n,) for one output. A dict's keys or a DataFrame's columns name
+        the outputs. A parameter `rng` gets a generator for each run, as in `simulate`.
     inputs : distribution or list of distributions
         A frozen `scipy.stats.multivariate_normal`, a univariate SciPy distribution, a `Density`, or a list of
         these, which are independent. Uncertain parameters are more input columns.
@@ -106,4 +108,5 @@ def propagate(
     runs = Runs(points.inputs, outputs, weights, evaluator.failures, evaluator.names, _origin="drawn")
     warn_of_failures(runs)
     focused = focus is not None and not weights.all()
-    return conclude(runs, Setting(points, law, int(generator.integers(2**63)), focused=focused), focus)
+    setting = Setting(points, law, int(generator.integers(2**63)), focused=focused, random=takes_rng(model))
+    return conclude(runs, setting, focus)

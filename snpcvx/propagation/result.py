@@ -9,11 +9,11 @@ from functools import cached_property
 from snpcvx._errors import SnpWarning
 from snpcvx.density import Density, Region
 from snpcvx.density.samples import Names, shown_names
-from snpcvx.estimation.answers import Answers, Evidence, Fit, is_smooth
+from snpcvx.estimation.answers import Answers, Evidence, Fit, NoEvidence, is_smooth
 from snpcvx.estimation.checking import check_column, warn_of_misfits
 from snpcvx.estimation.draws import fit_draws
 from snpcvx.estimation.tally import Tally
-from snpcvx.propagation.evidence import NoEvidence, SurrogateEvidence
+from snpcvx.propagation.evidence import SurrogateEvidence
 from snpcvx.propagation.learning import Lesson, Setting
 from snpcvx.simulation import Runs
 from snpcvx.simulation.runs import density_of, output_samples, tally_of
@@ -41,7 +41,7 @@ class Propagation(Answers):
     Attributes
     ----------
     runs
-        Every run of the model. Those that were placed on purpose have weight 0; see `Runs.kinds`.
+        Every run of the model. `Runs.kinds` marks those that were placed on purpose, and are not counted.
     method
         A sentence that starts with ``surrogate`` or ``direct``, and says why.
     surrogate
@@ -99,9 +99,8 @@ class Propagation(Answers):
         if not lesson.setting.law_known or not self._from_draws:
             return NoEvidence(self._tally, _UNFOUNDED) if self._designed else self._tally
         tally = None if self._designed else self._tally
-        draws, setting = lesson.counted_draws, lesson.setting
-        uncovered = lesson.uncovered(draws)
-        evidence = SurrogateEvidence(draws, self.runs, setting.points, uncovered, tally, not setting.focused)
+        draws = lesson.counted_draws
+        evidence = SurrogateEvidence(draws, self.runs, lesson.setting, lesson.uncovered(draws), tally)
         return evidence if lesson.trusted else NoEvidence(evidence, _UNFOUNDED)
 
     @cached_property

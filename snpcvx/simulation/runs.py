@@ -15,7 +15,7 @@ from snpcvx._files import PathLike
 from snpcvx._limits import MAX_DIM
 from snpcvx.density import Density
 from snpcvx.density.samples import Names, Samples, as_names, as_samples, effective_size
-from snpcvx.estimation.answers import Answers
+from snpcvx.estimation.answers import Answers, Evidence, NoEvidence
 from snpcvx.estimation.chains import is_sorted
 from snpcvx.estimation.checking import check_density, warn_of_misfits
 from snpcvx.estimation.choosing import choose_density
@@ -28,6 +28,11 @@ if TYPE_CHECKING:
 
 Origin = Literal["drawn", "unknown", "designed"]
 """Whether we drew the inputs, a user gave them, or a user gave them and they do not follow their distribution."""
+
+_PLACED = (
+    "These runs do not follow the inputs' distribution, so counting them describes only their design. Ask the "
+    "result of analyse instead."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,8 +126,15 @@ class Runs(Answers):
 
     @cached_property
     def _tally(self) -> Tally:
-        independent = self._origin != "unknown" or is_sorted(self.inputs)
-        return Tally.of_runs(self.outputs, self.weights, independent=independent)
+        independent = self._origin != "unknown" or is_sorted(
+            np.hstack([self.inputs, self.outputs])[~self.failed]
+        )
+        kept = self.weights > 0
+        return Tally(self.outputs[kept], self.weights[kept], in_order=not independent)
+
+    @property
+    def _evidence(self) -> Evidence:
+        return NoEvidence(self._tally, _PLACED) if self._origin == "designed" else self._tally
 
     @property
     def _names(self) -> Names:

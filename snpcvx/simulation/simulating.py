@@ -34,9 +34,8 @@ def warn_of_failures(runs: Runs) -> None:
         first = runs.failures[0]
         warnings.warn(
             f"{len(runs.failures):,} of {len(runs):,} runs failed, first row {first.row} with input "
-            f"{list(first.input)} ({first.reason}). Their outputs are NaN and they widen every interval, unless failed= says what they mean; "
-            ""
-            "`failures` lists them.",
+            f"{list(first.input)} ({first.reason}). Their outputs are NaN and they widen every interval, "
+            "unless failed= says what they mean; `failures` lists them.",
             SnpWarning,
             stacklevel=3,
         )

@@ -1,6 +1,8 @@
 """Choosing a surrogate by cross-validation."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -22,6 +24,8 @@ _FEWEST_RUNS = 8
 """Among fewer, one of the many fits would pass cross-validation by chance."""
 _MOST_RUNS = 2_000
 """A kernel fit's time grows with the cube of this."""
+_MOST_SURPRISES = 200
+"""Of more runs than that, this many places are kept for those that a fit to the rest misses most."""
 _MOST_QUICK_RUNS = 400
 """Above this, a quick choice is among polynomials alone."""
 _ROUNDING = 1e-9
@@ -36,7 +40,7 @@ _THINNEST = 1e-2
 
 @dataclass(frozen=True, eq=False)
 class _Examples:
-    """Successful runs with distinct inputs. `importance` weighs them in the choice, and `weights` in the error."""
+    """Distinct, successful runs. `importance` weighs them in the choice, and `weights` in the error."""
 
     points: InputPoints
     outputs: Matrix
@@ -59,21 +63,42 @@ def _examples(
     points: InputPoints, outputs: Matrix, weights: Vector, placed_share: float, gridded: Mask | None
 ) -> _Examples | None:
     good = np.flatnonzero(np.isfinite(outputs).all(axis=1))
-    # Interpolation is singular at a repeated input, and leaving one copy out would test nothing.
-    _, first, group = np.unique(points.inputs[good], axis=0, return_index=True, return_inverse=True)
+    # Leaving out one copy of a run would test nothing. Runs that share only their inputs show a model's noise.
+    runs = np.hstack([points.inputs, outputs])[good]
+    _, first, group = np.unique(runs, axis=0, return_index=True, return_inverse=True)
     order = np.argsort(first)
     rows = good[first[order]]
     weights = np.asarray(np.bincount(group.ravel(), weights[good])[order], dtype=float)
-    if len(rows) > _MOST_RUNS:
-        # The runs placed on purpose are the most valuable; the first of the others are the most evenly spread.
-        placed = np.flatnonzero(weights == 0)[-_MOST_RUNS // 2 :]
-        kept = np.union1d(placed, np.flatnonzero(weights)[: _MOST_RUNS - len(placed)])
-        rows, weights = rows[kept], weights[kept]
-    if np.count_nonzero(weights) < _FEWEST_RUNS:
+    if len(np.unique(points.inputs[rows[weights > 0]], axis=0)) < _FEWEST_RUNS:
         return None
     weights = weights / weights.sum()
     importance = weights + placed_share * (weights == 0) / max(np.count_nonzero(weights == 0), 1)
     return _Examples(points[rows], outputs[rows], weights, importance, gridded)
+
+
+def _from_many(examples: _Examples, choose: Callable[[_Examples], Surrogate | None]) -> Surrogate | None:
+    """Fit a random part of the runs, and fit again with those of the others that this misses worse than its own."""
+    room, weights = _MOST_RUNS - _MOST_SURPRISES, examples.weights
+    # The runs placed on purpose are the most valuable.
+    placed = np.flatnonzero(weights == 0)[-room // 2 :]
+    drawn = np.random.default_rng(0).permutation(np.flatnonzero(weights))[: room - len(placed)]
+
+    def part(surprises: np.ndarray) -> _Examples:
+        # The surprises stand for themselves alone, and the random part for all the rest.
+        scaled = weights.copy()
+        scaled[drawn] *= (1 - weights[surprises].sum()) / weights[drawn].sum()
+        rescaled = replace(examples, weights=scaled, importance=examples.importance - weights + scaled)
+        return rescaled[np.sort(np.concatenate([placed, drawn, surprises]))]
+
+    if (first := choose(part(drawn[:0]))) is None:
+        return None
+    others = np.setdiff1d(np.arange(len(weights)), np.append(placed, drawn))
+    deviation = mean_and_deviation(first.outputs, first.weights)[1]
+    predicted = first(examples.points[others]).clip(*first.shape.limits)
+    misses = (np.abs(predicted - examples.outputs[others]) / deviation).max(axis=1)
+    worst = np.argsort(-misses)[:_MOST_SURPRISES]
+    surprises = others[worst[misses[worst] > max(first.misses.max(), _ROUNDING)]]
+    return choose(part(surprises)) if surprises.size else first
 
 
 def _emphasis(outputs: Matrix, weights: Vector) -> Matrix:
@@ -151,6 +176,8 @@ def _contained(whole: Surrogate, examples: _Examples) -> Surrogate:
     others = examples.importance * ~aside
     if (others @ core.misses).max() > _WORTH_CONTAINING * (others @ whole.misses).max():
         return whole
+    # The ripples make a wild run's neighbours look wild too, but the fit without them all predicts those well.
+    aside &= _WILD * core.misses.max(axis=1) > misses
     residuals = np.where(aside[:, None], whole.residuals, core.residuals)
     both = replace(
         core, residuals=residuals, slack=np.where(aside, whole.slack, core.slack), whole=whole, aside=aside
@@ -189,9 +216,14 @@ def choose_surrogate(
     """
     if (examples := _examples(points, outputs, weights, placed_share, gridded)) is None:
         return None
-    columns = () if gridded is None else examples.points.inputs.T[gridded]
+    choose = partial(_choose, earlier=earlier, quick=quick, shaped=shaped)
+    return _from_many(examples, choose) if len(examples.weights) > _MOST_RUNS else choose(examples)
+
+
+def _choose(examples: _Examples, *, earlier: Surrogate | None, quick: bool, shaped: bool) -> Surrogate | None:
+    columns = () if examples.gridded is None else examples.points.inputs.T[examples.gridded]
     coarse = any(is_categorical(column) or not (column % 1).any() for column in columns)
-    shape = Shape(examples.outputs, np.zeros(outputs.shape[1]), ties_tell=not coarse)
+    shape = Shape(examples.outputs, np.zeros(examples.outputs.shape[1]), ties_tell=not coarse)
     logarithmic = shape.logarithmic() if shaped else None
     if earlier is not None:
         shape, logarithmic = (logarithmic if earlier.shape.signs.any() else None) or shape, None

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from snpcvx._arrays import Mask, Matrix, Vector
-from snpcvx.estimation.ties import lattice_step, piles
+from snpcvx.estimation.ties import FLAG_LEVELS, lattice_step, piles
 
 _WIDE_RANGE = 2.0
 """Over a narrower ratio of greatest to least, a logarithm is too nearly linear to be worth a second fit."""
@@ -21,7 +21,7 @@ class Shape:
     Attributes
     ----------
     outputs
-        The runs' outputs, with each input given once.
+        The runs' outputs, without copies.
     signs
         For each output, 1 or -1 if the logarithm of its size is fitted, and 0 if it is fitted as it is.
     ties_tell
@@ -61,6 +61,16 @@ class Shape:
     def steps(self) -> Vector:
         """The step of each output's lattice, or 0."""
         return np.array([lattice_step(column) for column in self.outputs.T]) * self.ties_tell
+
+    @cached_property
+    def flags(self) -> Mask:
+        """The outputs on a lattice of so few values that they are states of the model, and not a rounded quantity."""
+        return (self.steps > 0) & [len(np.unique(column)) <= FLAG_LEVELS for column in self.outputs.T]
+
+    @cached_property
+    def half_steps(self) -> Matrix:
+        """The most that rounding a quantity to its lattice has moved each run, on the smooth scale."""
+        return self.steps * ~self.flags / 2 / np.where(self.signs != 0, np.abs(self.outputs), 1.0)
 
     @cached_property
     def _tied(self) -> Mask:

@@ -10,6 +10,7 @@ from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector
 from snpcvx.density import Region
 from snpcvx.density.regions import signed_distance
 from snpcvx.surrogates.families import Expansion, Tuning
+from snpcvx.surrogates.nearest import nearest_rows
 from snpcvx.surrogates.points import InputPoints, View
 from snpcvx.surrogates.shapes import Shape
 
@@ -22,8 +23,8 @@ _LEAST_LENGTH = 0.1
 _MOST_GROWTH = 10.0
 """An error grows with the distance from the runs up to this factor, beyond which their spacing says nothing."""
 _ROUNDING_ERROR = 10.0
-"""A prediction rounded to a lattice may be off by this many times the rounding. A fit climbs a step in an S, which
-is nearly flat well into the gap between the runs on either side."""
+"""A prediction rounded to a flag's values may be off by this many times the rounding. A fit climbs a step in an S,
+which is nearly flat well into the gap between the runs on either side."""
 _AVERAGES, _EXACT = 0.5, 1e-6
 """A fit with this smoothing, and more than this error, leaves over scatter that the model has and it lacks."""
 
@@ -181,18 +182,26 @@ class Surrogate:
         at the edge of the bulk, so one across from them is heard too, less the farther it is.
         """
         tree, spacing = self._tree
-        distances, nearest = tree.query(located := self.locate(points), _NEIGHBOURS)
+        distances, nearest = nearest_rows(tree, located := self.locate(points), _NEIGHBOURS)
         ratio = distances[:, :1] / np.maximum(spacing[nearest], spacing[nearest].mean(axis=1, keepdims=True))
         factor = np.clip(ratio, np.sqrt(self.slack[nearest]), _MOST_GROWTH)
-        across = tree.query(2 * located - tree.data[nearest].mean(axis=1))[1]
-        fading = np.square(
-            distances[:, 0] / np.maximum(np.linalg.norm(located - tree.data[across], axis=1), 1e-300)
-        )
-        factor, heard = (
-            np.vstack([factor.T, fading * np.minimum(ratio[:, 0], 1.0)]),
-            np.vstack([nearest.T, across]),
-        )
-        return nearest, factor[..., None] * self.residuals[heard]
+        across = nearest_rows(tree, 2 * located - tree.data[nearest].mean(axis=1), 1)[1][:, 0]
+        to_across = np.maximum(np.linalg.norm(located - tree.data[across], axis=1), 1e-300)
+        factors = np.vstack([factor.T, np.square(distances[:, 0] / to_across) * np.minimum(ratio[:, 0], 1.0)])
+        return nearest, factors[..., None] * self._beyond_rounding[np.vstack([nearest.T, across])]
+
+    @cached_property
+    def _beyond_rounding(self) -> Matrix:
+        """The residuals, less what a lattice's rounding explains where the fit averages that away."""
+        rounding = np.clip(self.residuals, -self.shape.half_steps, self.shape.half_steps)
+        return self.residuals - rounding * (1 - np.sqrt(1 - self.slack[:, None]))
+
+    @cached_property
+    def _noise(self) -> Matrix:
+        """The residuals, scaled to the variance of a random model's noise. Rounding adds its own part later."""
+        noise = self.residuals * np.sqrt(self.slack[:, None])
+        share = np.square(self.shape.half_steps).mean(axis=0) / 3 / (np.square(noise).mean(axis=0) + 1e-300)
+        return noise * np.sqrt(np.maximum(1 - share, 0.0))
 
     def forecast(self, points: InputPoints, picks: np.ndarray | None = None) -> Forecast:
         """Predict outputs like the model's. With `picks`, as for `scatter`, a random model's noise is put back."""
@@ -200,16 +209,19 @@ class Surrogate:
         nearest, errors = self._nearby_errors(points)
         if self.whole is not None and self.aside is not None:
             near = np.flatnonzero(self.aside[nearest].any(axis=1))
-            smooth[near] = self.whole.smooth(points[near])
+            # Beside a jump that fit can overshoot between runs that it predicts well, so the truth may be either's.
+            gap = np.zeros(smooth.shape)
+            gap[near] = self.whole.smooth(points[near]) - smooth[near]
+            smooth, errors = smooth + gap, np.vstack([errors, gap[None] / 2])
         if picks is not None and self.expansion.smoothing >= _AVERAGES and self.error > _EXACT:
-            # Scaled so, a residual has the variance of the noise. It may yet be the fit's own error, and not noise.
-            noise = (self.residuals * np.sqrt(self.slack[:, None]))[self._nearby_run(points, picks)]
+            # What seems to be noise may yet be the fit's own error.
+            noise = self._noise[self._nearby_run(points, picks)]
             smooth, errors = smooth + noise, np.vstack([errors, noise[None]])
         outputs, piled = shape.realistic(smooth), None
-        if shape.steps.any():
+        if shape.flags.any():
             # Between two runs on different steps the fit only guesses where the step is, however well it predicts them.
             rounding = np.where(
-                shape.steps > 0, shape.to_smooth(shape.clip(smooth)) - shape.to_smooth(outputs), 0.0
+                shape.flags, shape.to_smooth(shape.clip(smooth)) - shape.to_smooth(outputs), 0.0
             )
             errors = np.vstack([errors, _ROUNDING_ERROR * rounding[None]])
         if shape.plateaus.any():

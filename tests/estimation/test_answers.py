@@ -14,7 +14,7 @@ GAUSSIAN = {"components": 1, "order": 0}
 
 
 def runs_of(outputs, names=None):
-    return snp.Runs(np.arange(len(outputs)) ** 2, outputs, np.ones(len(outputs)), names=names)
+    return snp.Runs(np.zeros(len(outputs)), outputs, np.ones(len(outputs)), names=names)
 
 
 def two_outputs(x):
@@ -158,3 +158,28 @@ def test_runs_say_how_they_were_chosen():
     assert (set(plain.kinds), set(weighted.to_frame()["kind"])) == ({"random"}, {"weighted"})
     focused = snp.propagate(np.copy, stats.norm(), 40, snp.Box([0], [None])).runs
     assert focused.kinds.tolist() == ["random"] * 20 + ["placed"] * 20
+
+
+def test_runs_of_unknown_origin_may_be_a_chain_with_a_clock():
+    rng = np.random.default_rng(0)
+    runs = snp.Runs(rng.exponential(size=500).cumsum(), walk := rng.normal(size=500).cumsum(), np.ones(500))
+    with pytest.warns(snp.SnpWarning, match="Markov chain"):
+        answer = runs.probability(snp.Box([np.median(walk)], [None]))
+    assert answer.high - answer.low > 0.5
+
+
+def test_all_of_space_is_certain(result):
+    everywhere = snp.Box([None] * 2, [None] * 2)
+    assert result.probability(everywhere) == snp.Probability(1, 1, 1, 0.95)
+    assert result.probability(~everywhere) == snp.Probability(0, 0, 0, 0.95)
+
+
+def test_runs_that_all_failed_can_still_be_counted_as_inside():
+    assert runs_of([np.nan] * 5).probability(snp.Box([0], [1]), failed="inside").value == 1
+
+
+def test_a_tail_is_counted_where_the_density_spills_past_the_samples():
+    x = np.random.default_rng(0).weibull(1.6, 100)
+    result = snp.estimate(x, **GAUSSIAN)
+    assert result.density.cdf(x.min()) > 0.04
+    assert result.probability(snp.Box([None], [x.min()])).value == pytest.approx(0.01)

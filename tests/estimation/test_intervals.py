@@ -65,6 +65,28 @@ def test_chains_get_intervals_that_hold_and_a_warning():
         snp.estimate(autoregressive(2000, 0.95, 0), **GAUSSIAN).quantile(0.5)
 
 
+def test_interleaved_chains_and_gusts_are_chains():
+    walkers = [
+        np.column_stack([autoregressive(200, 0.95, 8 * k + j) for j in range(8)]).ravel() for k in range(30)
+    ]
+    assert sum(v.low <= stats.norm.sf(1) <= v.high for v in (counted(x, above(1)) for x in walkers)) >= 28
+    gusts = np.exp(autoregressive(4000, 0.99, 0)) * np.random.default_rng(1).normal(size=4000)
+    assert "Markov chain" in counted(gusts, above(2)).doubts[0]
+
+
+def test_independent_rows_seldom_pass_for_a_chain():
+    samples = np.random.default_rng(0).standard_cauchy(size=(300, 80))
+    assert sum(bool(counted(x, above(0)).doubts) for x in samples) <= 2
+
+
+def test_a_branch_that_the_proposal_left_out_widens_the_interval():
+    runs = [
+        snp.simulate(np.abs, stats.norm(), 1000, "importance", proposal=stats.norm(3.4), rng=k)
+        for k in range(20)
+    ]
+    assert sum(each.probability(above(3.4)).high > 2 * stats.norm.sf(3.4) for each in runs) >= 17
+
+
 def test_a_sticky_chain_of_flags_is_a_chain():
     flags = autoregressive(3000, 0.98, 0) > 0
     chain, shuffled = (counted(x, above(1)) for x in (flags, np.random.default_rng(0).permutation(flags)))
@@ -102,3 +124,9 @@ def test_the_meaning_of_weights_is_asked_for_where_it_matters():
 def test_impossible_kind_of_weights_is_refused(kind, message):
     with pytest.raises(snp.InputError, match=message):
         snp.estimate([0, 1, 3, 4], [1, 2, 0.5, 1], weight_kind=kind)
+
+
+@pytest.mark.parametrize("least", [1e-40, 1e-310])
+def test_a_vanishing_weight_is_no_sign_of_repeats(least):
+    x = np.random.default_rng(0).normal(size=50)
+    assert not counted(x, above(0), np.append(least, np.exp(x[1:]))).doubts

@@ -8,6 +8,7 @@ from scipy.stats import norm
 
 import snpcvx as snp
 from snpcvx.propagation.coverage import find_holes, is_sample
+from snpcvx.surrogates import choice
 
 UNIFORMS = [stats.uniform()] * 2
 
@@ -65,7 +66,7 @@ def test_one_input_at_a_time_cannot_show_an_interaction():
 
 
 @pytest.mark.parametrize(
-    ("mixing", "reason"), [(0.25 * np.eye(2), "part of the range"), ([[1, 1], [0, 0.02]], "together")]
+    ("mixing", "reason"), [(0.25 * np.eye(2), "part of the range"), ([[1, 1], [0, 0.02]], "combinations")]
 )
 def test_what_a_design_leaves_out_is_left_open(mixing, reason):
     x = np.random.default_rng(0).normal(size=(80, 2)) @ mixing
@@ -104,3 +105,27 @@ def test_columns_and_rows_are_matched_by_their_labels():
         snp.analyse(x, y.rename(lambda row: row + 1))
     with pytest.raises(snp.InputError, match="Did you mean 'gaps'"):
         snp.analyse(x.rename(columns={"gap": "gaps"}), y, distribution=[law, norm()])
+
+
+def test_a_design_of_another_law_is_not_counted():
+    x = np.linspace(-4, 4, 60)
+    with pytest.warns(snp.SnpWarning, match="only their design"):
+        assert snp.analyse(x, x, distribution=norm()).runs.probability(above(2)).low == 0
+
+
+def test_more_runs_than_a_fit_can_take_all_have_a_say(monkeypatch):
+    monkeypatch.setattr(choice, "_MOST_RUNS", 100)
+    monkeypatch.setattr(choice, "_MOST_SURPRISES", 20)
+    x = np.linspace(0, 1, 3000)
+    result = snp.analyse(x, np.minimum(x, 1.5 - x) + 9 * (x > 0.999), distribution=stats.uniform())
+    for region, truth in ((snp.Box([0.6], [1]), 0.3), (above(5), 0.001)):
+        answer = result.probability(region)
+        assert answer.low <= truth <= answer.high
+
+
+def test_repeats_that_disagree_are_not_taken_for_copies():
+    rng = np.random.default_rng(0)
+    x = rng.integers(10, size=400)
+    result = snp.analyse(x, x + 50 * (rng.random(400) < 0.02), distribution=stats.randint(0, 10))
+    answer = result.probability(above(8.5))
+    assert answer.low <= 0.1 + 0.9 * 0.02 <= answer.high

@@ -91,12 +91,23 @@ def test_a_level_that_no_run_had_is_left_open():
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_a_rare_jump_is_found_and_its_error_reported(seed):
+@pytest.mark.filterwarnings("ignore:Only probes")
+def test_a_rare_jump_is_found(seed):
     result = snp.propagate(lambda x: x.sum(axis=1) + 40 * (x[:, 1] < -2.55), NORMALS, 120, rng=seed)
     assert_holds(result.probability(above(20)), norm.cdf(-2.55))
     assert_holds(result.probability(snp.HalfSpace([1], -1)), 0.2347, within=0.1)
-    if (result.runs.outputs[result.runs.weights > 0] > 20).any():
-        assert min(result.errors.values()) > 0.01
+
+
+def test_a_run_that_nothing_explains_counts_in_the_error():
+    x = np.random.default_rng(0).normal(size=(300, 2))
+    y = x.sum(axis=1) + 90 * (np.arange(300) == 7)
+    result = snp.analyse(x, y, distribution=NORMALS)
+    assert min(result.errors.values()) > 0.9 * (90 / 300) / np.abs(y - y.mean()).mean()
+
+
+def test_a_tail_that_only_probes_reached_warns():
+    with pytest.warns(snp.SnpWarning, match="Only probes"):
+        assert_holds(snp.propagate(np.copy, norm(), 30).probability(above(2.8)), norm.sf(2.8), width=0.02)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -170,3 +181,15 @@ def test_a_store_of_plain_sobol_runs_is_used_whole(tmp_path):
     stored = snp.simulate(np.copy, norm(), 50, "sobol", rng=0, store=tmp_path / "runs.jsonl")
     result = snp.propagate(np.copy, norm(), 50, store=tmp_path / "runs.jsonl")
     assert np.array_equal(result.runs.inputs, stored.inputs)
+
+
+def test_a_random_model_may_have_a_shock_that_no_run_drew():
+    answer = snp.propagate(lambda x, rng: x + 5 * (rng.random(x.shape) < 1e-9), norm(), 50).probability(
+        above(2)
+    )
+    assert answer.high > norm.sf(2) + 0.03
+
+
+def test_rounding_is_not_taken_for_the_surrogates_error():
+    result = snp.propagate(lambda x: np.round(x.sum(axis=1), 1), NORMALS, 60)
+    assert_holds(result.probability(above(2)), norm.sf(1.95 / 2**0.5), within=0.05, width=0.3)
