@@ -103,7 +103,7 @@ class SurrogateEvidence:
                 else "Add runs in the tails."
             )
         )
-        thin = self.tally is not None and predicted * drawn.sum() < _THINLY_SEEN
+        thin = self.tally is not None and predicted * self._drawn < _THINLY_SEEN
         return (doubt,) * bool(thin and hit.any() and not (ours and hit[drawn].any()))
 
     def _excess(self, region: Region, inside: Mask, margin: Vector, moved: Matrix, tail: float) -> float:
@@ -127,10 +127,10 @@ class SurrogateEvidence:
     def _unseen(self, region: Region, tail: float) -> float:
         """Return the probability that the region may have in ways of which the surrogate knows nothing."""
         surrogate = self.draws.surrogate
-        hit, drawn = region.contains(surrogate.outputs), np.count_nonzero(surrogate.weights)
+        hit = region.contains(surrogate.outputs)
         if self.setting.random or not hit.any():
             # Another regime of the model, or a rare shock of its own, may be as likely as the runs could have missed.
-            return float(-np.expm1(np.log(tail) / drawn))
+            return float(-np.expm1(np.log(tail) / self._drawn))
         # Runs beside a jump into the region show such a regime, but their count alone says how large it is.
         margin, predicted_margin = (
             signed_distance(region, y).clip(-1e300, 1e300) for y in (surrogate.outputs, surrogate.held_out)
@@ -142,6 +142,10 @@ class SurrogateEvidence:
             return 0.0
         masses = np.maximum(self._mass_nearest, surrogate.weights)[surrogate.nearest_among(hit, jumped)]
         return float(masses.mean() * (special.gammainccinv(len(masses) + 1, tail) - len(masses)))
+
+    @cached_property
+    def _drawn(self) -> int:
+        return int(np.count_nonzero(self.runs.weights[~self.runs.failed]))
 
     @cached_property
     def _mass_nearest(self) -> Vector:

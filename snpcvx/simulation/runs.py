@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 Origin = Literal["drawn", "unknown", "designed"]
 """Whether we drew the inputs, a user gave them, or a user gave them and they do not follow their distribution."""
 
+_FEWEST_MOVES = 8
+"""Runs whose inputs and outputs change less often than this are a table of counts written out, and not a chain."""
 _PLACED = (
     "These runs do not follow the inputs' distribution, so counting them describes only their design. Ask the "
     "result of analyse instead."
@@ -126,11 +128,9 @@ class Runs(Answers):
 
     @cached_property
     def _tally(self) -> Tally:
-        independent = self._origin != "unknown" or is_sorted(
-            np.hstack([self.inputs, self.outputs])[~self.failed]
-        )
-        kept = self.weights > 0
-        return Tally(self.outputs[kept], self.weights[kept], in_order=not independent)
+        kept, rows = self.weights > 0, np.hstack([self.inputs, self.outputs])[~self.failed]
+        unknown = self._origin == "unknown" and (rows[1:] != rows[:-1]).any(axis=1).sum() >= _FEWEST_MOVES
+        return Tally(self.outputs[kept], self.weights[kept], in_order=unknown and not is_sorted(rows))
 
     @property
     def _evidence(self) -> Evidence:
