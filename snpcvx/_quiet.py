@@ -15,6 +15,9 @@ _IGNORED: ContextVar[tuple[str | type[Warning], ...]] = ContextVar("ignored", de
 
 
 class _ByMessage:
+    # scikit-learn rebuilds the filters for its tasks from their patterns. This one matches nothing.
+    pattern = "(?!)"
+
     def match(self, message: str) -> bool:
         return any(isinstance(each, str) and message.startswith(each) for each in _IGNORED.get())
 

@@ -3,6 +3,7 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+from sklearn.utils.parallel import Parallel, delayed
 
 from snpcvx._quiet import ignoring
 
@@ -28,3 +29,8 @@ def test_threads_that_overlap_ignore_only_their_own_warnings_and_leave_no_filter
             left.set()
         future.result()
     assert warnings.filters == before
+
+
+def test_scikit_learn_can_hand_the_filters_to_its_tasks():
+    with ignoring("Slow", RuntimeWarning):
+        assert Parallel()([delayed(abs)(-1)]) == [1]
