@@ -172,9 +172,8 @@ class _Copy:
         if getattr(_arrived, "token", None) != self.passport.token:
             model, doubt = self._checked()
             if self.passport.numpy_state is not None:  # Fixed data must come out as they would in the caller.
-                with suppress(
-                    ValueError
-                ):  # The caller has put another kind of generator behind numpy.random.
+                # The caller may have put another kind of generator behind numpy.random.
+                with suppress(ValueError):
                     shared_sources()["numpy.random"].set_state(self.passport.numpy_state)
             _arrived.state = model, Streams(model, self.passport.origins), doubt
             _arrived.token = self.passport.token
@@ -195,7 +194,10 @@ class _Copy:
         other = [
             label
             for label, text in passport.values.items()
-            if survey.values.get(label, text) != text and not is_per_process(survey.values[label])
+            if survey.values.get(label, text) != text
+            and not (
+                is_per_process(text, passport.caller) and is_per_process(survey.values[label], os.getpid())
+            )
         ]
         # Other values in the user's own workers may be the work of their initialiser, which must not be undone.
         if passport.by_value is not None and (other_code or (other and passport.own_workers)):

@@ -1,5 +1,6 @@
 """Telling whether the runs in a store were made by the model at hand."""
 
+import os
 import sys
 from typing import Any
 
@@ -7,6 +8,9 @@ from snpcvx._text import inert
 from snpcvx.simulation.noise import held_sources, reseed, seed_from, shared_sources, state_of
 from snpcvx.simulation.runfile import Mark, RunFile
 from snpcvx.simulation.survey import Survey, digest, is_per_process
+
+_LEAST_PROCESS = 1000
+"""Containers number their processes from 1, and values that small are far more often parameters."""
 
 
 class Provenance:
@@ -21,8 +25,9 @@ class Provenance:
         self._model, self._file = model, file
         survey = Survey(model)
         self._code = survey.code
+        process = os.getpid() if os.getpid() >= _LEAST_PROCESS else None
         self._values: dict[str, str | None] = {
-            label: digest(text) for label, text in survey.values.items() if not is_per_process(text)
+            label: digest(text) for label, text in survey.values.items() if not is_per_process(text, process)
         }
         self._sources = held_sources(survey) | shared_sources()
         self._starts = self._states()

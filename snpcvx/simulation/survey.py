@@ -74,12 +74,15 @@ def is_installed(path: str) -> bool:
     return os.path.join(os.path.realpath(path), "").startswith(_library_folders())
 
 
-def is_per_process(text: str) -> bool:
-    """Say whether a value seems made for this process alone: its number, a scratch folder or the time of day."""
+def is_per_process(text: str, process: int | None) -> bool:
+    """Say whether a value seems made for one process alone: its number, a scratch folder or the time of day."""
     if re.fullmatch(r"\d+\.\d{3,}", text):
         return 0 <= time.time() - float(text) < _DAY
     scratch = os.path.join(tempfile.gettempdir(), tempfile.gettempprefix())
-    return scratch in text or bool(re.search(rf"(?<![\d.]){os.getpid()}(?!\d|\.\d)", text))
+    if scratch in text or process is None:
+        return scratch in text
+    # Lists of numbers and checksums hold any digits by chance.
+    return text == str(process) or ("'" in text and bool(re.search(rf"(?<![\d.]){process}(?!\d|\.\d)", text)))
 
 
 def attributes(thing: Any) -> dict[str, Any]:
@@ -188,17 +191,25 @@ class Survey:
         self.may_keep = False
         self._codes: set[str] = set()
         self._names: set[str] = set()
-        self._assigned: set[str] = set()
+        self._functions: list[tuple[str | None, _Code]] = []
+        self._bound: set[str] = set()
         self._namespaces: dict[str, dict[str, Any]] = {}
         self._package = _package_of(model)
         self._search(model)
-        self.may_keep |= bool(self._assigned)
+        self.may_keep |= any(summary.assigned for _, summary in self._functions)
         self.code = digest(sorted(self._codes))
-        self.values = {
-            label: text
-            for label, text in self.values.items()
-            if self._assigned.isdisjoint(label.split(".")[1:])
-        }
+        state = self._assigned_in_runs()
+        self.values = {k: text for k, text in self.values.items() if state.isdisjoint(k.split(".")[1:])}
+
+    def _assigned_in_runs(self) -> set[str]:
+        """Return the names that a run may assign to. A method that no run calls, such as a setter, has no say."""
+        called, assigned, waiting = set(self._bound), set[str](), self._functions
+        while reached := [summary for method, summary in waiting if method is None or method in called]:
+            waiting = [each for each in waiting if each[0] is not None and each[0] not in called]
+            for summary in reached:
+                called |= summary.names | summary.texts
+                assigned |= summary.assigned
+        return assigned
 
     def _search(self, model: Any) -> None:
         queue = deque([("model", model, 0)])
@@ -257,6 +268,7 @@ class Survey:
             parts = dict(enumerate(thing.args)) | thing.keywords
         elif isinstance(thing, MethodType):
             self._codes.add(thing.__name__)
+            self._bound.add(thing.__name__)
             yield from ((label, part, depth) for part in (thing.__self__, thing.__func__))
         elif isinstance(thing, staticmethod | classmethod | property | cached_property):
             yield from ((label, getattr(thing, key, None), depth) for key in ("__func__", "fget", "func"))
@@ -290,7 +302,7 @@ class Survey:
             summary, depth = _read(code), 0
             self._codes.add(summary.digest)
             self._names |= summary.names
-            self._assigned |= summary.assigned
+            self._functions.append((_method_name(code), summary))
             self.texts |= summary.texts
             self.modules.add(module)
             for name in summary.globals:
@@ -309,6 +321,12 @@ class Survey:
             with suppress(ValueError):  # Not yet assigned.
                 parts[name] = cell.cell_contents
         yield from ((f"{label}.{key}", part, depth) for key, part in (parts | vars(function)).items())
+
+
+def _method_name(code: CodeType) -> str | None:
+    """Return the name of a method that runs only where it is named, or None for any other function."""
+    owner, _, name = code.co_qualname.rpartition(".")
+    return name if owner and not owner.endswith(">") and not name.startswith(("__", "<")) else None
 
 
 def _fields(thing: Any) -> dict[str, Any]:

@@ -109,10 +109,8 @@ def _write_outputs(folder: Path, title: str, kind: Kind, runs: pd.DataFrame, coo
             for name, figure in kind.figures(finished):
                 save_figure(figure, folder / name)
                 parts.append(f"![{Path(name).stem.replace('_', ' ')}]({name})")
-        except (
-            Exception,
-            SystemExit,
-        ) as error:  # A figure may run the model again; the tables must survive that.
+        except (Exception, SystemExit) as error:
+            # A figure may run the model again; the tables must survive that.
             parts.append(markdown_text(f"A figure failed: {described(error)}"))
             warnings.warn(parts[-1], SnpWarning, stacklevel=4)
     if len(failed := runs[runs["status"] == "failed"]):

@@ -108,3 +108,19 @@ def test_entry_that_could_not_be_read_again_is_not_written(tmp_path, monkeypatch
     with pytest.raises(snp.InputError, match="could not be read"):
         journal.append(["x" * 20])
     assert list(journal.read()) == [(1, 1)]
+
+
+def test_store_notices_a_value_that_a_setter_changed(run):
+    setter = "    def resize(self, size):\n        self.size = size\n    def reset(self):\n        self.resize(1)\n"
+    run(model := made(SOURCE.replace("model = ", setter + "model = ")))
+    model.resize(6)
+    with pytest.warns(snp.SnpWarning, match=r"has changed.*size"):
+        run(model)
+
+
+@pytest.mark.parametrize(("process", "before"), [(1, 1), (7, "stage7"), (4321, [4321, 2])])
+def test_value_that_resembles_the_process_number_is_still_watched(run, monkeypatch, process, before):
+    monkeypatch.setattr("os.getpid", lambda: process)
+    run(partial(lambda x, setting: x, setting=before))
+    with pytest.warns(snp.SnpWarning, match=r"has changed.*setting"):
+        run(partial(lambda x, setting: x, setting=3))

@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from functools import partial
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -44,6 +45,24 @@ def test_workers_have_the_callers_code_variables_folder_and_environment(module, 
         monkeypatch.setenv("STAGE", str(stage))
         craft.MASS = stage
         assert (Evaluator(craft.f, vectorized=False, jobs=2)(POINTS[:1]) == stage).all()
+
+
+def test_workers_have_a_value_that_a_setter_changed(module):
+    craft = module(
+        "class Body:\n    def weigh(self, mass): self.mass = mass\n"
+        "BODY = Body()\nBODY.weigh(1)\ndef f(x): return x * BODY.mass"
+    )
+    craft.BODY.weigh(15)
+    assert Evaluator(craft.f, jobs=2)([[1.0]]) == 15
+
+
+def test_workers_keep_their_own_process_number_unless_the_caller_replaced_it(module):
+    craft = module("import os\nTAG = os.getpid()\ndef f(x): return TAG, os.getpid()")
+    run = partial(Evaluator, craft.f, vectorized=False, jobs=2)
+    tag, process = run()([[1.0]])[0]
+    assert tag == process
+    craft.TAG = -1
+    assert run()([[1.0]])[0, 0] == -1
 
 
 def test_edit_that_the_caller_has_not_loaded_does_not_reach_the_workers(module, tmp_path):
