@@ -21,6 +21,8 @@ _MOST_LINKS = 16
 _MOST_NAMES = 200_000
 # The groups whose first two axes are chain and draw, by ArviZ's schema.
 _CHAINED = {"posterior", "posterior_predictive", "sample_stats", "log_likelihood", "warmup_posterior"}
+# A matrix with such a name holds every parameter, not the chains of one.
+_TABLES = ("samples", "draws")
 
 
 def read_hdf5(file: IO[bytes], request: Request, *, matlab: bool) -> Entries:
@@ -107,7 +109,8 @@ def _stored(name: str, item: Any, request: Request, *, matlab: bool) -> Stored:
         axes, leading = first + [axis for axis in axes if axis not in first], 2
     elif len(full) > 1 and not any(dimensions) and _CHAINED.intersection(name.split(".")[-2:-1]):
         # Without names on the axes, only a short first one vouches for the schema.
-        leading = 2 * (full[0] <= full[1])
+        is_table = len(full) == 2 and name.rpartition(".")[2].casefold() in _TABLES
+        leading = 2 * (full[0] <= full[1] and not is_table)
 
     def meant(raw: Any) -> Any:
         return decoded(raw, item, f"{name!r} of {request.where}").transpose(axes)

@@ -29,10 +29,7 @@ def read_parquet(file: IO[bytes], request: Request) -> Entries:
         if not rows:
             raise request.empty()
         fields = list(reader.schema_arrow)
-        if (twice := pd.Index([field.name for field in fields])).has_duplicates:
-            raise InputError(
-                f"{request.where} has two columns called {twice[twice.duplicated()][0]!r}. Rename one."
-            )
+        _check_distinct(own_names := [field.name for field in fields], request)
         needed = _needed(fields, request)
         request.check_size(8 * rows * sum(_is_numeric(field.type) for field in needed))
         columns, unread = {}, {}
@@ -47,6 +44,7 @@ def read_parquet(file: IO[bytes], request: Request) -> Entries:
                     unread[name] = "text"
                 elif request.columns is None or any(folded(name) == folded(each) for each in request.columns):
                     names.append(name)
+            _check_distinct([*own_names, *(name for name in names if name != field.name)], request)
             request.check_size(8 * rows * (len(columns) + len(names)))
             columns |= _gathered(reader, field.name, names, request)
         if request.columns is not None and not {*map(folded, request.columns)} <= {*map(folded, columns)}:
@@ -56,6 +54,13 @@ def read_parquet(file: IO[bytes], request: Request) -> Entries:
     return Entries(
         grid, "Parquet", "row", unread={name: unread[name] for name in unread if name not in columns}
     )
+
+
+def _check_distinct(names: list[str], request: Request) -> None:
+    if (twice := pd.Index(names)).has_duplicates:
+        raise InputError(
+            f"{request.where} has two columns called {twice[twice.duplicated()][0]!r}. Rename one."
+        )
 
 
 def _needed(fields: list[Any], request: Request) -> list[Any]:

@@ -169,6 +169,16 @@ def test_chains_follow_one_another_without_their_warm_up(read, turned):
         assert np.array_equal(read(content, "mu", variable="warmup_posterior")["mu"], A + 50)
 
 
+def test_matrix_of_all_the_samples_in_a_posterior_group_is_not_pooled(read):
+    with pytest.warns(SnpWarning, match="columns were taken as 24 samples"):
+        assert np.array_equal(read(hdf5({"posterior/samples": VALUES.T})), VALUES)
+
+
+def test_parquet_field_and_column_of_one_name_are_refused(read):
+    with pytest.raises(InputError, match=r"two columns called 'a\.b'"):
+        read(parquet({"a": [{"b": each} for each in A], "a.b": B}))
+
+
 def test_name_in_two_groups_has_to_be_settled(read):
     content = hdf5({"posterior/mu": A.reshape(2, 12), "prior/mu": B.reshape(2, 12)})
     for columns in ("mu", None):
