@@ -45,12 +45,13 @@ def propagate(
     ----------
     model : callable
         From (n, inputs) to (n, outputs), or to (n,) for one output. A dict's keys or a DataFrame's columns name
-        the outputs. A parameter `rng` gets a generator for each run, as in `simulate`.
+        the outputs. A parameter `rng` without a default gets a generator for each run, as in `simulate`.
     inputs : distribution or list of distributions
         A frozen `scipy.stats.multivariate_normal`, a univariate SciPy distribution, a `Density`, or a list of
         these, which are independent. Uncertain parameters are more input columns.
     budget : int
-        The most runs of the model, at least 2.
+        The most runs of the model, at least 2. Beyond these, each worker process repeats one call of a model
+        that draws from a generator of its own, which a parameter `rng` avoids.
     focus : Region, optional
         A region of the outputs. Part of the budget then goes, in batches, near its boundary.
     rng : int, numpy.random.Generator or None
