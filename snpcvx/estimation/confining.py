@@ -6,6 +6,7 @@ leave room for the tail that few samples have not shown; `draws` needs none, and
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import special
@@ -23,6 +24,8 @@ _SHARPEST_EDGE = 0.02
 """The least margin, in interquartile ranges. Each halving of it costs about one more piece at a hard limit."""
 _MOST_SPILL = 5e-4
 """The mass that may lie beyond a wall, so that the 0.1 % quantile does not. It is never above one sample's."""
+_BEARABLE_SPILL = 0.5
+"""So many samples' mass may stay there instead, if the pieces would fit the samples worse than what they replace."""
 _CLEARANCE = 3.0
 """A Gaussian this many deviations from a wall has about a thousandth of its mass beyond it."""
 _SHARPNESS = 3.0
@@ -98,8 +101,20 @@ def confined(mixture: Mixture, points: Matrix, counts: Vector, walls: Walls, blu
     `counts` are the points' weights in effective samples, and `blur` is a piece's least deviation in each column.
     """
     size = counts.sum()
+    within = partial(_within, mixture, points, counts, walls, blur)
+    strict = within(min(_MOST_SPILL, 1 / size))
+    if strict is mixture or _BEARABLE_SPILL / size <= _MOST_SPILL:
+        return strict
+    # Gaussian pieces cannot bend as a series does, so a slight spill may be the price of following a curved cloud.
+    return max(strict, within(_BEARABLE_SPILL / size), key=lambda fit: counts @ fit.logpdf(points))
+
+
+def _within(
+    mixture: Mixture, points: Matrix, counts: Vector, walls: Walls, blur: Vector, allowed: float
+) -> Mixture:
+    size = counts.sum()
     pieces = [_Piece(weight, part, weight * walls.spill(part)) for weight, part in mixture]
-    if np.sum([piece.spill for piece in pieces], axis=0).max() <= (allowed := min(_MOST_SPILL, 1 / size)):
+    if np.sum([piece.spill for piece in pieces], axis=0).max() <= allowed:
         return mixture
     log_density, splits = mixture.logpdf(points), 0
 
