@@ -9,6 +9,10 @@ _LONGEST = 2**18
 """The rows looked at. A chain that has not forgotten its start by then is seen to be hopeless within them."""
 _FALSE_ALARM = 1e-3
 """The chance that independent rows are taken for a chain. A correlation too weak to pass it changes little."""
+_AVOIDANCE = 1.8
+"""Among n lags, noise seldom reaches this many of its deviations times the root of log n."""
+_STRETCHES = 8
+"""The rows are cut into so many stretches. Fewer average more of a Sobol pattern away, but show a chain less surely."""
 _MOST_CHAINS = 2_000
 """Rows are searched for up to so many interleaved chains, as an ensemble sampler writes them."""
 _WANDERING = 1.5
@@ -34,6 +38,22 @@ def _stride(correlations: Vector, tests: int) -> int:
     return (
         int(scores.argmax()) + 1 if scores.max() > -special.ndtri(_FALSE_ALARM / tests / len(scores)) else 0
     )
+
+
+def _clumps(series: Vector, correlations: Vector, stride: int) -> bool:
+    """Say whether the rows are less even than chance, as a chain's are.
+
+    Sobol points also resemble each other at some lags. But they avoid each other at others, by more than the noise
+    that a chain's resemblance would leave there, and the means of their long stretches scatter little.
+    """
+    strided = correlations[::stride]
+    resemblance = np.square(strided[np.logical_and.accumulate(strided > 0)]).sum()
+    noise = np.sqrt((2 * resemblance - 1) / len(series))  # Bartlett's formula.
+    if correlations[: len(series) // 2].min() < -_AVOIDANCE * noise * np.sqrt(np.log(len(series))):
+        return False
+    length = stride * max(len(series) // stride // _STRETCHES, 1)
+    means = series[: len(series) // length * length].reshape(-1, length).mean(axis=1)
+    return bool(length * np.square(means - series.mean()).mean() > series.var())
 
 
 def _time(correlations: Vector, stride: int) -> float:
@@ -82,9 +102,10 @@ def chain_time(rows: Matrix) -> float:
         ranks = rankdata(column)
         # A series may also remember only how wide it swings, as gusts do.
         for series in (ranks, np.abs(ranks - ranks.mean())):
-            if np.ptp(series) and (
-                stride := _stride(correlations := _autocorrelation(series), 2 * rows.shape[1])
-            ):
+            if not np.ptp(series):
+                continue
+            stride = _stride(correlations := _autocorrelation(series), 2 * rows.shape[1])
+            if stride and _clumps(series, correlations, stride):
                 time = max(time, _time(correlations, stride))
     return time
 

@@ -74,6 +74,14 @@ def test_interleaved_chains_and_gusts_are_chains():
     assert "Markov chain" in counted(gusts, above(2)).doubts[0]
 
 
+@pytest.mark.parametrize("n", [64, 100, 1000])
+def test_sobol_points_are_no_chain(n):
+    for seed in range(10):
+        x = snp.simulate(np.copy, [stats.norm()] * 3, n, "sobol", rng=seed).outputs
+        for y in (x[:, 0], x[:, 2], x.sum(axis=1), x[:, 0] * x[:, 1]):
+            assert not counted(y, above(0.5)).doubts
+
+
 def test_independent_rows_seldom_pass_for_a_chain():
     samples = np.random.default_rng(0).standard_cauchy(size=(300, 80))
     assert sum(bool(counted(x, above(0)).doubts) for x in samples) <= 2
