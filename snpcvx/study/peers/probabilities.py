@@ -50,7 +50,7 @@ class Trial:
         outputs = self.model(as_inputs(self.source.inputs).from_normal(normals))
         # The peers would take a lost run for one outside the region.
         outputs = as_finite(outputs, "The model's outputs", (self.budget, len(self.event.columns)))
-        return Runs(normals, outputs, np.ones(self.budget))
+        return Runs(normals, outputs, np.ones(self.budget), _origin="drawn")
 
     @property
     def rank(self) -> int:
