@@ -15,11 +15,12 @@ from snpcvx.plots.densities import (
     DENSITY_COLOUR,
     MASSES,
     contour_widths,
+    draw_contours,
+    draw_density,
     named,
-    plot_contours,
-    plot_density,
     weighted_points,
 )
+from snpcvx.plots.views import Contours, spans_for
 
 
 def plot_corner(
@@ -68,17 +69,14 @@ def plot_corner(
     grid = np.array(axes, dtype=object, ndmin=2)
     if grid.shape != (dim, dim):
         raise InputError(f"axes has shape {grid.shape}. For a {dim}-D density, pass subplots({dim}, {dim}).")
+    planes = {(j, i): Contours.of(density.marginal([j, i]), masses) for i in range(dim) for j in range(i)}
+    # Only the outer panels have tick labels, so all panels of a dimension must have the same axis.
+    spans = spans_for(density, points, planes=planes)
     for i in range(dim):
-        plot_density(density.marginal([i]), points[:, i], grid[i, i], weights=shares)
-        for j in range(i):
-            plot_contours(
-                density.marginal([j, i]),
-                points[:, [j, i]],
-                ax=grid[i, j],
-                masses=masses,
-                label_contours=False,
-            )
-            grid[j, i].set_axis_off()
+        draw_density(grid[i, i], spans[i], density.marginal([i]), points[:, i], shares)
+    for (j, i), contours in planes.items():
+        draw_contours(grid[i, j], [spans[j], spans[i]], contours, points[:, [j, i]])
+        grid[j, i].set_axis_off()
     if dim > 1:
         _keep_outer_labels(grid)
         # The panels are too small for labels on the contours.

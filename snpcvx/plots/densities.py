@@ -9,13 +9,14 @@ import numpy as np
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Matrix, Vector, as_finite, as_fraction
+from snpcvx._arrays import Matrix, Vector, as_finite
 from snpcvx._errors import InputError
-from snpcvx.density import Ball, Box, Density, Ellipsoid, Region
-from snpcvx.density.regions import Complement, signed_distance
+from snpcvx.density import Density, Region
+from snpcvx.density.regions import signed_distance
 from snpcvx.density.samples import as_points, as_samples, shown_names
-from snpcvx.plots.landmarks import bulk, contour_levels
+from snpcvx.plots.landmarks import bulk
 from snpcvx.plots.spans import Span
+from snpcvx.plots.views import GRID, Contours, extent, spans_for
 
 DENSITY_COLOUR = "#0b5394"
 SAMPLE_COLOUR = "#9a9a9a"
@@ -23,7 +24,8 @@ _MARK_COLOUR = "#444444"
 _REGION_COLOUR = "#d55e00"
 MASSES = (0.5, 0.9, 0.99)
 _MAX_DOTS = 20_000
-_TAIL = 0.001
+_ACROSS = 1e-4
+"""A sheared grid leaves out this share of the mass outside the last contour, which then lies well within it."""
 _PIXELS = 1000
 """Samples that are nearer than one such part of an axis look like one mark."""
 _SQUARES = 150
@@ -70,13 +72,16 @@ def plot_density(
     0.399
     """
     points, shares = weighted_points(density, samples, weights, 1)
-    (span,) = _spans(density, points)
-    ax = ax or new_axes()
+    (span,) = spans_for(density, points)
+    return draw_density(ax or new_axes(), span, density, points[:, 0], shares)
+
+
+def draw_density(ax: Axes, span: Span, density: Density, values: Vector, shares: Vector) -> Axes:
     grid = np.union1d(span.grid(600), np.linspace(*span.core, 600))
     curve = density.pdf(grid[:, None])
     ax.plot(grid, curve, color=DENSITY_COLOUR, label="density")
-    if len(points):
-        _histogram(ax, span, points[:, 0], shares, curve.max())
+    if len(values):
+        _histogram(ax, span, values, shares, curve.max())
     ax.set(ylim=(0, None), ylabel="density")
     span.apply(ax, "x")
     ax.set_xlabel(shown_names(density.names, density.dim)[0], parse_math=False)
@@ -105,6 +110,8 @@ def plot_contours(
     label_contours: bool = True,
 ) -> Axes:
     """Draw the contours of a 2-D density, each labelled with the mass that it encloses.
+
+    The axes are made wide enough that they cut no contour.
 
     Parameters
     ----------
@@ -139,27 +146,34 @@ def plot_contours(
     points = sample_points(density, samples, 2)
     if region is not None and getattr(region, "dim", None) != 2:
         raise InputError("region must be a 2-D region, such as Box([0, 0], [1, 1]), to be drawn.")
-    masses = sorted({as_fraction(mass, "Each mass") for mass in masses}, reverse=True)
-    if not masses:
-        raise InputError("masses is empty. Give the probability inside at least one contour.")
-    labels = {
-        float(level): f"{100 * mass:g} %"
-        for level, mass in zip(contour_levels(density, masses), masses, strict=True)
-    }
-    view = _spans(density, points, region)
-    ax = ax or new_axes()
+    contours = Contours.of(density, masses)
+    view = spans_for(density, points, region, {(0, 1): contours})
+    return draw_contours(ax or new_axes(), view, contours, points, region, labelled=label_contours)
+
+
+def draw_contours(
+    ax: Axes,
+    view: Sequence[Span],
+    contours: Contours,
+    points: Matrix,
+    region: Region | None = None,
+    *,
+    labelled: bool = False,
+) -> Axes:
+    density = contours.density
+    labels = {level: f"{100 * mass:g} %" for level, mass in contours.masses.items()}
     if len(points):
         _dots(ax, view, points)
     if region is not None:
         _shade(ax, region, view)
-    x, y, grid = _mesh_along(density, view)
+    x, y, grid = _mesh_along(contours, view)
     heights = density.pdf(grid).reshape(x.shape)
     widths = contour_widths(len(labels))
-    contours = ax.contour(x, y, heights, sorted(labels), colors=DENSITY_COLOUR, linewidths=widths)
+    lines = ax.contour(x, y, heights, sorted(labels), colors=DENSITY_COLOUR, linewidths=widths)
     view[0].apply(ax, "x")
     view[1].apply(ax, "y")
-    if label_contours:
-        ax.clabel(contours, fmt=labels, fontsize=7)
+    if labelled:
+        ax.clabel(lines, fmt=labels, fontsize=7)
     names = shown_names(density.names, density.dim)
     ax.set_xlabel(names[0], parse_math=False)
     ax.set_ylabel(names[1], parse_math=False)
@@ -212,42 +226,21 @@ def sample_points(density: Density, samples: ArrayLike | None, dim: int) -> Matr
     return as_finite(as_points(samples, dim, density.names)[0], "samples", (None, dim))
 
 
-def _spans(density: Density, points: Matrix, region: Region | None = None) -> list[Span]:
-    """Return axes that hold every sample, the bulk of the density, and a region's ends."""
-    spread = np.sqrt(np.diag(density.cov))
-    marks = list(np.transpose([bulk(density.marginal([k]), _TAIL) for k in range(density.dim)]))
-    marks.extend(np.where(np.isfinite(end), end, density.mean) for end in _extent(region, density.dim).T)
-    # A far corner must not squeeze the density into one step of the grid.
-    bounded = np.clip(marks, density.mean - 12 * spread, density.mean + 12 * spread)
-    return [Span.around(bounded[:, k], points[:, k]) for k in range(density.dim)]
-
-
-def _extent(region: Region | None, dim: int) -> Matrix:
-    """Return (d, 2) limits of a region's boundary, infinite where they are not known."""
-    if isinstance(region, Complement):
-        return _extent(region.region, dim)
-    if isinstance(region, Box):
-        return np.column_stack([region.lower, region.upper])
-    if isinstance(region, Ball | Ellipsoid):
-        reach = region.radius if isinstance(region, Ball) else np.sqrt(np.diag(region.shape))
-        return np.column_stack([region.center - reach, region.center + reach])
-    return np.tile([-np.inf, np.inf], (dim, 1))
-
-
 def _mesh(view: Sequence[Span], extra: Matrix | None = None) -> tuple[Matrix, Matrix, Matrix]:
     """Return the x and y of a grid over the view, and its points; `extra` adds lines along each axis."""
-    lines = [span.grid(300) for span in view]
+    lines = [span.grid(GRID) for span in view]
     x, y = np.meshgrid(*(lines if extra is None else map(np.union1d, lines, extra)))
     return x, y, np.column_stack([x.ravel(), y.ravel()])
 
 
-def _mesh_along(density: Density, view: Sequence[Span]) -> tuple[Matrix, Matrix, Matrix]:
+def _mesh_along(contours: Contours, view: Sequence[Span]) -> tuple[Matrix, Matrix, Matrix]:
     """Return a grid like `_mesh`, sheared to follow a ridge that an upright one would break into beads."""
+    density = contours.density
     slope = density.cov[0, 1] / density.cov[0, 0]
-    across = bulk(density.transform([[-slope, 1]]), 1e-6)
+    across = bulk(density.transform([[-slope, 1]]), _ACROSS * contours.outside)
     if np.ptp(across) > np.ptp(view[1].core):
         return _mesh(view)
-    x, offset = np.meshgrid(view[0].grid(300), np.linspace(across[0], across[1], 300))
+    x, offset = np.meshgrid(view[0].grid(GRID), np.linspace(across[0], across[1], GRID))
     y = offset + slope * x
     return x, y, np.column_stack([x.ravel(), y.ravel()])
 
@@ -255,7 +248,7 @@ def _mesh_along(density: Density, view: Sequence[Span]) -> tuple[Matrix, Matrix,
 def _shade(ax: Axes, region: Region, view: Sequence[Span]) -> None:
     # The region gets grid lines of its own, or a small one would fall between those of the view.
     limits = np.array([span.limits for span in view])
-    ends = np.clip(_extent(region, 2), limits[:, :1], limits[:, 1:])
+    ends = np.clip(extent(region, 2), limits[:, :1], limits[:, 1:])
     x, y, grid = _mesh(view, np.linspace(ends[:, 0], ends[:, 1], 41).T)
     # Unlike a yes or no, the signed distance places the boundary between grid points.
     margin = np.nan_to_num(signed_distance(region, grid), posinf=1, neginf=-1).reshape(x.shape)

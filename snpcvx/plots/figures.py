@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import warnings
 from pathlib import Path
+from typing import Any
 
+from matplotlib import rc_context
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
@@ -18,6 +20,8 @@ from snpcvx.plots.densities import named, plot_density, weighted_points
 # The others need LaTeX, or are bare pixels that no viewer opens.
 _FORMATS = sorted(set(FigureCanvasBase.get_supported_filetypes()) - {"pgf", "raw", "rgba"})
 _MAX_PAIRED = 6
+_FOR_PRINT: dict[str, Any] = {"dpi": 300, "metadata": {"CreationDate": None}}
+"""A PDF's dots are pixels, at the resolution that journals ask for. Without a date, equal figures are equal files."""
 
 
 def fit_figure(
@@ -92,7 +96,10 @@ def save_figure(figure: Figure, path: PathLike) -> None:
     image_format = figure_format(path)
     with replacing(path) as temporary, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        figure.savefig(temporary, format=image_format, dpi=150)
+        # Publishers' checks refuse Matplotlib's default, Type 3 fonts.
+        with rc_context({"pdf.fonttype": 42}):
+            options = _FOR_PRINT if image_format == "pdf" else {"dpi": 150}
+            figure.savefig(temporary, format=image_format, **options)
     # Matplotlib repeats a warning, such as that of a missing glyph, on every pass over the figure.
     for message in dict.fromkeys(str(warning.message) for warning in caught):
         warnings.warn(f"In '{path}': {message}", SnpWarning, stacklevel=2)

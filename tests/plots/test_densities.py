@@ -2,10 +2,11 @@ import numpy as np
 import pytest
 from matplotlib.contour import ContourSet
 from matplotlib.figure import Figure
+from matplotlib.path import Path
 
 from snpcvx._errors import InputError
 from snpcvx.density import Ball, Box, Density
-from snpcvx.plots import fit_figure, plot_contours, plot_density, save_figure
+from snpcvx.plots import fit_figure, plot_contours, plot_corner, plot_density, save_figure
 
 
 def gaussian(dim, names=None):
@@ -39,6 +40,38 @@ def test_contour_of_a_thin_ridge_is_one_closed_curve():
     assert (path.codes == path.MOVETO).sum() == 1
     np.testing.assert_allclose(
         np.square(np.linalg.solve(scale, path.vertices.T)).sum(axis=0), 2 * np.log(10), rtol=1e-2
+    )
+
+
+def lobed():
+    """A lobe with too little mass to set the axes lies on their end, and is high enough for the 99 % contour."""
+    lobe = Density.from_coefficients([[2, 0]], [0.0], [3.6, 0], 0.2 * np.eye(2))
+    return Density.mixture([gaussian(2), lobe], [0.9994, 0.0006])
+
+
+def closed(ax):
+    codes = np.concatenate([path.codes for path in ax.collections[-1].get_paths()])
+    return (codes == Path.MOVETO).sum() == (codes == Path.CLOSEPOLY).sum()
+
+
+@pytest.mark.parametrize(("density", "mass"), [(gaussian(2), 0.99999), (lobed(), 0.99)])
+def test_axes_cut_no_contour(density, mass):
+    assert closed(plot_contours(density, ax=Figure().subplots(), masses=[mass], label_contours=False))
+
+
+def test_corner_cuts_no_contour_and_keeps_its_panels_aligned():
+    axes = plot_corner(lobed(), axes=Figure().subplots(2, 2))
+    assert closed(axes[1, 0])
+    assert (axes[0, 0].get_xlim(), axes[1, 1].get_xlim()) == (axes[1, 0].get_xlim(), axes[1, 0].get_ylim())
+
+
+def test_pdf_has_outline_fonts_and_no_date(tmp_path):
+    save_figure(fit_figure(gaussian(1)), tmp_path / "fit.pdf")
+    content = (tmp_path / "fit.pdf").read_bytes()
+    assert (b"/FontFile2" in content, b"/Type3" in content, b"/CreationDate" in content) == (
+        True,
+        False,
+        False,
     )
 
 
