@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 # A layer loads when one of its names is first used, which keeps the import and the command line quick.
 _EXPORTS = {
     "density": "Ball Box Density Ellipsoid HalfSpace Polytope Region load",
-    "solvers": "ConvexProgram FitResult GlobalSolution Problem Solution Status "
+    "solvers": "ConvexProgram FitResult GlobalSolution Mass Moment Problem Solution Status "
     "exact_program fit refine relax relaxed_program solve_exact solve_global",
     "estimation": "Estimate Probability Quantile estimate",
     "simulation": "Runs simulate",

@@ -54,3 +54,10 @@ def check_series(dim: int, order: int) -> None:
         raise InputError(
             f"Order {order} needs {count:,} coefficients, above the limit of {MAX_COEFFICIENTS:,}. {remedy}"
         )
+
+
+def check_moment(dim: int, order: int, degree: int, series: int = 1) -> None:
+    """Refuse a moment that would raise so many `series` of this order beyond what fits in memory."""
+    size = comb(dim + order + (degree + 1) // 2, dim)
+    if degree > 200 or size > 200_000 or size * series > 5 * MAX_COEFFICIENTS**2:
+        raise InputError(f"A moment of degree {degree} in {dim} dimensions is too large. Lower the powers.")

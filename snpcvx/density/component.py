@@ -1,5 +1,6 @@
 """One component: a Gaussian times a sum of squared Hermite series."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -145,8 +146,12 @@ class Component:
         second = np.eye(self.dim) + 2 * np.tensordot(once, once, axes=((1, 2), (1, 2))) + 2 * twice
         return mean, second - np.outer(mean, mean)
 
-    def moment(self, powers: list[int]) -> float:
-        """Return ``E[prod x_j ** powers_j]``, as the inner product of two series that share the factors."""
+    def moment(self, powers: Sequence[int]) -> float:
+        """Return ``E[prod x_j ** powers_j]``."""
+        return float(np.vdot(*self.moment_factors(powers)))
+
+    def moment_factors(self, powers: Sequence[int]) -> tuple[Matrix, Matrix]:
+        """Return the series times each half of ``prod x_j ** powers_j``, whose inner product is that moment."""
         sides, orders = [self.series, self.series], [self.order, self.order]
         for step, axis in enumerate(np.repeat(np.arange(self.dim), powers)):
             side = step % 2
@@ -154,7 +159,7 @@ class Component:
                 sides[side], orders[side], self.scale[axis, :, None], self.mean[[axis]]
             )
             orders[side] += 1
-        return float(np.vdot(sides[0][: len(sides[1])], sides[1]))
+        return sides[0][: len(sides[1])], sides[1]
 
     def importance_draws(self, normals: Matrix) -> tuple[Matrix, Vector]:
         """Turn ``(n, d)`` standard normals into points of a Gaussian as wide as this law, and their weights."""

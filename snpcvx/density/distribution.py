@@ -23,7 +23,7 @@ from snpcvx._arrays import (
 )
 from snpcvx._errors import InputError
 from snpcvx._files import PathLike
-from snpcvx._limits import check_rows
+from snpcvx._limits import check_moment, check_rows
 from snpcvx.density.component import (
     Component,
     as_frame,
@@ -37,9 +37,17 @@ from snpcvx.density.measurement import Measurement
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.quantiles import draw_mixture, line_mass, quantiles
 from snpcvx.density.regions import Region, check_region
-from snpcvx.density.samples import Dimension, Names, as_boxes, as_names, as_points, by_name, dimensions
+from snpcvx.density.samples import (
+    Dimension,
+    Names,
+    as_boxes,
+    as_names,
+    as_points,
+    as_powers,
+    by_name,
+    dimensions,
+)
 from snpcvx.density.storage import read_model, write_model
-from snpcvx.hermite.indices import count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -201,18 +209,9 @@ class Density:
         >>> round(p.moment([4, 2]), 6), round(p.moment({1: 6}), 6)
         (3.0, 15.0)
         """
-        if isinstance(powers, Mapping):
-            by_axis = dict(zip(dimensions(list(powers), self.names, self.dim), powers.values(), strict=True))
-        else:
-            by_axis = dict(enumerate(as_finite(powers, "The powers", (self.dim,)).tolist()))
-        used = {axis: whole for axis, power in by_axis.items() if (whole := as_count(power, "A power"))}
-        if not used:
+        if not (used := as_powers(powers, self.names, self.dim)):
             return 1.0
-        degree = sum(used.values())
-        if degree > 200 or count(len(used), self.order + (degree + 1) // 2) > 200_000:
-            raise InputError(
-                f"A moment of degree {degree} in {len(used)} dimensions is too large. Lower the powers."
-            )
+        check_moment(len(used), self.order, sum(used.values()))
         marginal = mixture_of(self.marginal(list(used)))
         return float(marginal.weights @ [part.moment(list(used.values())) for part in marginal.components])
 

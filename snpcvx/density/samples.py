@@ -1,13 +1,23 @@
 """Checked samples and query points, and the frame that whitens samples."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Indices, Matrix, Vector, as_floats, frozen, gram_factor, row_blocks
+from snpcvx._arrays import (
+    Indices,
+    Matrix,
+    Vector,
+    as_count,
+    as_finite,
+    as_floats,
+    frozen,
+    gram_factor,
+    row_blocks,
+)
 from snpcvx._errors import InputError, counted, suggestion
 from snpcvx._limits import MAX_DIM, check_dim, check_rows
 
@@ -88,6 +98,15 @@ def dimensions(keys: Dimension | Sequence[Dimension], names: Names, dim: int) ->
     if len(set(axes)) < len(axes):
         raise InputError(f"A dimension is repeated in {listed}. Give each once.")
     return axes
+
+
+def as_powers(powers: ArrayLike | Mapping[Dimension, int], names: Names, dim: int) -> dict[int, int]:
+    """Return a moment's powers by position, without those of 0."""
+    if isinstance(powers, Mapping):
+        by_axis = dict(zip(dimensions(list(powers), names, dim), powers.values(), strict=True))
+    else:
+        by_axis = dict(enumerate(as_finite(powers, "The powers", (dim,)).tolist()))
+    return {axis: whole for axis, power in by_axis.items() if (whole := as_count(power, "A power"))}
 
 
 def _as_table(values: Any, what: str) -> Matrix:

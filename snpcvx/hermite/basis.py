@@ -19,7 +19,7 @@ _BLOCK = 3000
 
 def table(z: Array, order: int, out: Array | None = None) -> Array:
     """Return ``h_0(z), ..., h_order(z)`` along a new first axis."""
-    values = np.empty((order + 1, *z.shape)) if out is None else out
+    values = np.empty((order + 1, *z.shape), np.result_type(z, np.float32)) if out is None else out
     values[0] = 1.0
     if order:
         values[1] = z
@@ -38,7 +38,8 @@ def products(tables: Array, out: Matrix | None = None) -> Matrix:
     rest = tables[:, -1]
     for done in range(1, dim):
         factor = tables[:, dim - 1 - done]
-        values = out if out is not None and done == dim - 1 else np.empty((count(done + 1, size - 1), n))
+        shape = (count(done + 1, size - 1), n)
+        values = out if out is not None and done == dim - 1 else np.empty(shape, tables.dtype)
         edges = [count(done, k) for k in range(-1, size)]
         start = 0
         for k in range(size):

@@ -51,8 +51,22 @@ class Design:
         self.size = len(self.kept)
         self.stored = self.n * self.size <= STORED_ENTRIES
 
+    def at(self, z: Matrix) -> "Design":
+        """Return the same basis at other points."""
+        return Design(z, self.order, self._min_degree)
+
     def subset(self, rows: Indices) -> "Design":
-        return Design(self.z[:, rows], self.order, self._min_degree)
+        return self.at(self.z[:, rows])
+
+    def streamed(self) -> "Design":
+        """Return the same basis, to be recomputed at each use and so to hold no memory."""
+        twin = self.at(self.z)
+        twin.stored = False
+        return twin
+
+    def single(self) -> "Design":
+        """Return the same basis stored in single precision, which halves the cost of making and of reading it."""
+        return _SingleDesign(self.z.astype(np.float32), self.order, self._min_degree)
 
     def columns(self, block: slice | Indices) -> Matrix:
         values = basis(self.z[:, block], self.order)
@@ -124,6 +138,14 @@ class Design:
             scaled *= roots[block]
             total += scaled @ scaled.T
         return total
+
+
+class _SingleDesign(Design):
+    def apply(self, coefficients: Array) -> Array:
+        return (coefficients.astype(np.float32) @ self.matrix).astype(float)
+
+    def adjoint(self, values: Array) -> Array:
+        return (self.matrix @ values.astype(np.float32)).astype(float)
 
 
 class StackedDesign(Design):

@@ -6,12 +6,15 @@ from snpcvx.solvers.fitting import FitResult, fit
 from snpcvx.solvers.nonlinear import refine
 from snpcvx.solvers.problem import Problem
 from snpcvx.solvers.semidefinite import GlobalSolution, solve_global
+from snpcvx.solvers.shapes import Mass, Moment
 from snpcvx.solvers.solution import Solution, Status
 
 __all__ = [
     "ConvexProgram",
     "FitResult",
     "GlobalSolution",
+    "Mass",
+    "Moment",
     "Problem",
     "Solution",
     "Status",

@@ -1,23 +1,18 @@
-"""A sign pattern's problem, stated in cvxpy and solved by Clarabel."""
+"""A sign pattern's problem, stated in cvxpy: plainly, or rescaled about a point near its optimum."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from snpcvx._arrays import Matrix, Vector, gram_factor
 from snpcvx._errors import InputError
-from snpcvx._quiet import ignoring
-from snpcvx.solvers.hessian import Hessian
-from snpcvx.solvers.signed import Outcome, SignedProblem
-from snpcvx.solvers.solution import Status
+from snpcvx.solvers.signed import SignedProblem
 
 MAX_ENTRIES = 20_000_000
 """Clarabel needs some hundreds of bytes for each entry of the basis."""
-
-Constraints = Callable[[Any], Sequence[Any]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -27,7 +22,8 @@ class ConvexProgram:
     Attributes
     ----------
     problem
-        The ``cvxpy.Problem``. Its value is the stage's objective times the number of samples.
+        The ``cvxpy.Problem``. Its optimal value is the stage's objective times the number of samples: the
+        relaxed objective for `relaxed_program`, and the nonlinear one for `exact_program`.
     theta
         An affine expression for the coefficients of ``problem.indices``, in the paper's scaling.
     constant
@@ -43,72 +39,79 @@ class ConvexProgram:
         return f"ConvexProgram({self.theta.size} coefficients, {self.problem.constraints[0].size} samples)"
 
 
-def state(signed: SignedProblem, q: np.ndarray) -> ConvexProgram:
-    """State a sign pattern's problem as a disciplined convex problem, in the orthonormal basis (Q = I)."""
-    import cvxpy as cp
+class Statement(NamedTuple):
+    """A cvxpy problem whose first constraint gives the signs, and an expression for the free coefficients."""
 
-    design, n = signed.design, signed.design.n
-    if n * design.size > MAX_ENTRIES:
+    problem: Any
+    free: Any
+
+
+def unit_rows(signed: SignedProblem) -> Matrix:
+    """Return the rows ``s_i h_i / |h_i|``. Far samples make rows of size 1e8, which stall a cone solver."""
+    design = signed.design
+    if design.n * design.size > MAX_ENTRIES:
         raise InputError(
-            f"{n:,} samples by {design.size:,} coefficients are too many for cvxpy and Clarabel. "
+            f"{design.n:,} samples by {design.size:,} coefficients are too many for cvxpy. "
             f"Use solver='newton', or at most {MAX_ENTRIES // design.size:,} samples."
         )
-    # Far samples make rows of size 1e8, which stall the cone solver; scaling a row only shifts the objective.
-    rows = (design.matrix * (signed.signs / design.norms)).T
-    shift = -2 * signed.weights @ np.log(design.norms)
+    return (design.matrix * (signed.signs / design.norms)).T
 
-    c = cp.Variable(design.size - signed.pinned, name="coefficients")
-    margin = cp.Variable(n, name="margin")
-    has_signs = (rows[:, 0] + rows[:, 1:] @ c if signed.pinned else rows @ c) >= margin
-    penalty = cp.sum_squares(cp.multiply(np.sqrt(signed.ridge[signed.free]), c))
-    loss = -2 * signed.weights @ cp.log(margin) + penalty + shift
+
+def _margins(signed: SignedProblem, free: Any) -> Any:
+    rows = unit_rows(signed)
+    return signed.pinned * rows[:, 0] + rows[:, signed.free] @ free
+
+
+def plain(signed: SignedProblem) -> Statement:
+    """State the problem as it is written, in the orthonormal basis (Q = I)."""
+    import cvxpy as cp
+
+    n, ridge = signed.design.n, signed.ridge[signed.free]
+    c, margin = cp.Variable(len(ridge), name="coefficients"), cp.Variable(n, name="margin")
+    has_signs = _margins(signed, c) >= margin
+    # Scaling a row only shifts the objective; and at the exact form's optimum the squares sum to 1.
+    shift = -2 * signed.weights @ np.log(signed.design.norms) - (not signed.pinned)
+    loss = -2 * signed.weights @ cp.log(margin) + cp.sum_squares(cp.multiply(np.sqrt(ridge), c)) + shift
     # The factor n gives each cone a cost near 1, which is what Clarabel's tolerances expect.
-    problem = cp.Problem(cp.Minimize(n * loss), [has_signs])
+    return Statement(cp.Problem(cp.Minimize(n * loss), [has_signs]), c)
+
+
+def program(signed: SignedProblem, q: Vector) -> ConvexProgram:
+    import cvxpy as cp
+
+    problem, c = plain(signed)
     theta = cp.multiply(q**-0.5, c if signed.pinned else c[1:])
     return ConvexProgram(problem, theta, cp.Constant(1.0) if signed.pinned else c[0])
 
 
-def _is_optimal(signed: SignedProblem, c: np.ndarray) -> bool:
-    """Test the Newton decrement, which measures the objective's distance from its minimum."""
-    margins = signed.margins(c)
-    descent = signed.pull(signed.weights / margins) - signed.ridge * c
-    hessian = Hessian(signed)
-    return hessian.refresh(signed.weights / margins / margins) and bool(
-        descent @ hessian.solve(descent) < 1e-6
-    )
+def shortest(signed: SignedProblem) -> Statement:
+    """State the search for the shortest series with the signs, which has no logarithm to stall on.
 
-
-def _without_point(signed: SignedProblem, iterations: int) -> Outcome:
-    """Tell impossible signs from a failure. Clarabel cannot: in the exact form, c = 0 borders on any signs."""
-    empty = np.any(signed.signs < 0) and signed.is_empty(signed.weights)
-    return Outcome(None, Status.infeasible if empty else Status.failed, iterations)
-
-
-def solve(signed: SignedProblem, q: np.ndarray, constraints: Constraints | None = None) -> Outcome:
-    """Solve by Clarabel, with any further constraints on theta."""
+    Where the signs are barely possible the squares outweigh the logarithms, so this is close to the optimum.
+    """
     import cvxpy as cp
 
-    program = state(signed, q)
-    problem = program.problem
-    if constraints is not None:
-        added = constraints(program.theta)
-        added = [added] if isinstance(added, cp.Constraint) else list(added)
-        problem = cp.Problem(problem.objective, problem.constraints + added)
-        if not problem.is_dcp():
-            raise InputError("The added constraints are not convex by cvxpy's rules. Restate them.")
-    with ignoring("Solution may be inaccurate", RuntimeWarning):
-        try:
-            problem.solve(solver=cp.CLARABEL)
-        except cp.SolverError:
-            return _without_point(signed, 0)
-    iterations = int(problem.solver_stats.num_iters or 0)
-    if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
-        possible = constraints is not None or np.any(signed.signs < 0)
-        return Outcome(None, Status.infeasible if possible else Status.failed, iterations)
-    if program.theta.value is None:
-        return _without_point(signed, iterations)
-    c = np.append(program.constant.value, program.theta.value * np.sqrt(q))
-    if not signed.margins(c).min() > 0:
-        return _without_point(signed, iterations)
-    optimal = _is_optimal(signed, c) if constraints is None else problem.status == cp.OPTIMAL
-    return Outcome(c, Status.optimal if optimal else Status.inaccurate, iterations)
+    ridge = signed.ridge[signed.free]
+    c = cp.Variable(len(ridge), name="coefficients")
+    # Without a pinned constant c = 0 borders on any signs, so the margins are what fixes the scale.
+    has_signs = _margins(signed, c) >= float(not signed.pinned)
+    return Statement(cp.Problem(cp.Minimize(cp.norm(cp.multiply(np.sqrt(ridge), c))), [has_signs]), c)
+
+
+def rescaled(signed: SignedProblem, centre: Vector, margins: Vector) -> Statement:
+    """State the problem in units of the `margins` expected of the unit rows, and of the curvature that they give.
+
+    Near infeasibility the optimum is up to 1e7 while some margins are 1e-10, and no tolerance suits both. In
+    these units every margin and every direction has a size near 1. The objective differs by a constant.
+    """
+    import cvxpy as cp
+
+    rows, roots = unit_rows(signed) / margins[:, None], np.sqrt(signed.ridge[signed.free])
+    free = rows[:, signed.free]
+    axes = np.linalg.inv(gram_factor(np.vstack([free * np.sqrt(signed.weights)[:, None], np.diag(roots)])))
+    u, margin = cp.Variable(len(axes), name="step"), cp.Variable(len(rows), name="margin")
+    has_signs = rows @ centre + (free @ axes) @ u >= margin
+    stretched = roots[:, None] * axes
+    squares = cp.sum_squares(stretched @ u) + 2 * (roots * centre[signed.free]) @ stretched @ u
+    loss = -2 * signed.weights @ cp.log(margin) + squares
+    return Statement(cp.Problem(cp.Minimize(len(rows) * loss), [has_signs]), centre[signed.free] + axes @ u)

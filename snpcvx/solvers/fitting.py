@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,11 +11,16 @@ from numpy.typing import ArrayLike
 from snpcvx._arrays import Seed
 from snpcvx._errors import InputError, check_choice
 from snpcvx.density import Density
-from snpcvx.solvers.convex import BRANCHES, SOLVERS, relax, solve_exact
+from snpcvx.solvers.choice import Options, check_no_options, solver_name
+from snpcvx.solvers.constraints import ConstraintFunction
+from snpcvx.solvers.convex import BRANCHES, relax, solve_exact
 from snpcvx.solvers.nonlinear import refine
 from snpcvx.solvers.problem import Problem
 from snpcvx.solvers.semidefinite import GlobalSolution, solve_global
-from snpcvx.solvers.solution import Solution
+from snpcvx.solvers.shapes import Shapes, as_shapes
+from snpcvx.solvers.signed import as_penalty
+from snpcvx.solvers.solution import Solution, Status
+from snpcvx.solvers.stage import NEWTON_IS_UNCONSTRAINED
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +45,8 @@ class FitResult:
     Attributes
     ----------
     density, best
-        The density with the lowest objective, and the stage that found it.
+        The density with the lowest objective, and the stage that found it. If no stage met the constraints, the
+        density is None, and `best` has the status and says why.
     stages
         Every stage in the order run, those that failed included.
     problem
@@ -49,7 +55,7 @@ class FitResult:
         The global bound and its sum-of-squares density, for ``method="global"``.
     """
 
-    density: Density
+    density: Density | Any  # Any stands for None, so that fits without constraints need no check.
     best: Solution
     stages: tuple[Solution, ...]
     problem: Problem
@@ -68,11 +74,15 @@ class FitResult:
             {column: [getattr(stage, column) for stage in self.stages] for column in _COLUMNS}
         )
         frame.insert(3, "status", [str(stage.status) for stage in self.stages])
-        return frame.assign(best=[stage is self.best for stage in self.stages])
+        return frame.assign(
+            best=[stage is self.best for stage in self.stages],
+            message=[stage.message for stage in self.stages],
+        )
 
     def __repr__(self) -> str:
         best = self.best
         note = "; more coefficients than samples" if self.overparameterised else ""
+        note += f". {best.message}" if self.density is None else ""
         return f"FitResult({self.problem!r}: objective {best.objective:.6f} by {best.stage}, {best.status}{note})"
 
 
@@ -86,6 +96,10 @@ def fit(
     min_degree: int = 2,
     frame: tuple[ArrayLike, ArrayLike] | None = None,
     rng: Seed = 0,
+    constraints: ConstraintFunction | None = None,
+    shape: Shapes | None = None,
+    penalty: float = 0.0,
+    options: Options | None = None,
 ) -> FitResult:
     """Fit one Gaussian times a squared Hermite series by maximum likelihood.
 
@@ -100,9 +114,9 @@ def fit(
     method : {"relax-refine", "exact", "global"}
         ``"relax-refine"`` is the paper's: `relax`, then `refine`, on both branches. ``"exact"`` reaches the same
         optimum in one convex solve. ``"global"`` also searches other sign patterns, and bounds them all.
-    solver : {"auto", "clarabel", "newton"}
-        For the convex stages. With ``"relax-refine"``, ``"auto"`` chooses by size, as in `relax`. With the
-        other two methods it is always Newton.
+    solver : str
+        For the convex stages, as in `relax`. With ``"relax-refine"``, ``"auto"`` chooses by size. With the
+        other two methods it is Newton. Under `constraints` it is Clarabel.
     min_degree : {1, 2}
         The lowest degree beside the constant: 2 as in the paper, or 1 to add the linear terms.
     frame : pair of array_like, shapes (d,) and (d, d), optional
@@ -110,6 +124,15 @@ def fit(
         and the Cholesky factor of their weighted covariance.
     rng : int, numpy.random.Generator or None
         Seeds the search of ``method="global"``.
+    constraints : callable, optional
+        A function from the cvxpy expression for theta to a list of convex constraints, for every stage.
+    shape : list of Mass and Moment, optional
+        Constraints on the density. They have no relaxation, so the default method starts as ``"exact"``. If one
+        of them binds, and there is no penalty, it goes on as ``"global"`` to find the best single square.
+    penalty : float
+        Shrinks each coefficient according to its degree, as in `solve_exact`.
+    options : dict, optional
+        The settings of a named `solver`.
 
     Returns
     -------
@@ -129,23 +152,49 @@ def fit(
     (4, 'positive')
     """
     check_choice("method", method, METHODS)
-    check_choice("solver", solver, SOLVERS)
-    if method == "global" and solver == "clarabel":
+    solver, shapes = solver_name(solver), as_shapes(shape)
+    if solver == "auto":
+        check_no_options(options)
+    if solver == "newton" and constraints is not None:
+        raise InputError(NEWTON_IS_UNCONSTRAINED)
+    if method == "global" and (solver not in ("auto", "newton") or options):
         raise InputError("The global method has its own low-rank solver. Leave solver='auto'.")
+    if method == "global" and (constraints is not None or as_penalty(penalty)):
+        raise InputError("The global bound takes shape=, but no constraints or penalty. Use method='exact'.")
     problem = Problem(samples, order, weights, min_degree, frame)
+    asked: dict[str, Any] = {"constraints": constraints, "penalty": penalty, "options": options}
     stages, bound = [], None
-    if method == "relax-refine":
+    if method == "relax-refine" and not shapes:
+        # Only a refinement under constraints is made of convex solves.
+        same: dict[str, Any] = {} if constraints is None else {"solver": solver, "options": options}
         for branch in BRANCHES:
-            relaxed = relax(problem, branch, solver)
-            stages += [relaxed, refine(problem, relaxed)]
-    elif method == "exact":
-        stages.append(solve_exact(problem, solver="newton" if solver == "auto" else solver))
-    else:
-        bound = solve_global(problem, rng=rng)
+            relaxed = relax(problem, branch, solver, **asked)
+            stages += [relaxed, refine(problem, relaxed, **same)]
+    elif method != "global":
+        stages.append(
+            solve_exact(problem, solver="newton" if solver == "auto" else solver, shape=shapes, **asked)
+        )
+    if method == "global" or (
+        method == "relax-refine" and shapes and not penalty and _is_held_back(stages[0])
+    ):
+        bound = solve_global(problem, rng=rng, shape=shapes)
         stages.append(bound.best)
-    if stages[0].density is None:
+    if stages[0].density is None and constraints is None and not shapes:
         # The frame's Gaussian always lies on the positive branch, so a failed solver costs no result.
-        stages.append(refine(problem, np.zeros(len(problem.q))))
-    best = min(reversed(stages), key=lambda stage: stage.objective)
-    assert best.density is not None
+        stages.append(refine(problem, np.zeros(len(problem.q)), penalty=penalty))
+    best = min(reversed(stages), key=lambda stage: _rank(problem, stage))
     return FitResult(best.density, best, tuple(stages), problem, bound)
+
+
+def _is_held_back(stage: Solution) -> bool:
+    """Say whether a shape constraint binds. Other signs can then be far better, by putting zeros in a region."""
+    return stage.status == Status.failed or any(stage.duals)
+
+
+def _rank(problem: Problem, stage: Solution) -> tuple[float, bool]:
+    """Order stages by the objective that they were given. Without a point, doubt comes before a partial proof."""
+    if stage.theta is None:
+        return np.inf, stage.status == Status.infeasible and stage.stage != "global"
+    squares = problem.q * stage.theta**2
+    shrinkage = stage.terms.penalty * (problem.indices.sum(axis=1) @ squares) / (1 + squares.sum())
+    return stage.objective + float(np.log1p(shrinkage)), False

@@ -8,6 +8,8 @@ from snpcvx.solvers.signed import SignedProblem
 
 _WORTH_UPDATING = 200_000
 """Below this many entries in the basis, a whole new Gram product costs less than the bookkeeping."""
+_OPTIMAL, _ROUNDING = 1e-6, 1e-10
+"""The distance from the optimum that counts as none, and the share of a large objective that is added to it."""
 
 
 class Hessian:
@@ -64,6 +66,15 @@ class Hessian:
         free, step = self.signed.free, np.zeros(len(right))
         step[free] = blas.dtrsv(self._factor, blas.dtrsv(self._factor, right[free], trans=1))
         return step
+
+
+def is_optimal(signed: SignedProblem, c: Vector, forces: Vector | None = None) -> bool:
+    """Test the Newton decrement, which measures the objective's distance from its minimum."""
+    margins, hessian = signed.margins(c), Hessian(signed)
+    half = signed.half_gradient(c, margins, forces)
+    return hessian.refresh(signed.weights / margins / margins) and bool(
+        half @ hessian.solve(half) < _OPTIMAL + _ROUNDING * (c @ c)
+    )
 
 
 class StackedHessian(Hessian):

@@ -6,16 +6,20 @@ with the wrong signs, and a sample that nears the boundary does not shorten ever
 is tied to ``w / m``. Each step costs at most one Gram product and one Cholesky factorisation.
 """
 
+import time
 from dataclasses import replace
 
 import numpy as np
 
 from snpcvx._arrays import Vector
+from snpcvx.solvers import quasi_newton
 from snpcvx.solvers.hessian import Hessian, StackedHessian
-from snpcvx.solvers.signed import Outcome, SignedProblem
+from snpcvx.solvers.quasi_newton import Visit
+from snpcvx.solvers.signed import NO_SUCH_SIGNS, Iterates, Outcome, SignedProblem
 from snpcvx.solvers.solution import Status
 
 MAX_STEPS = 200
+TOLERANCE = 1e-15
 _LEAST_WEIGHT = 1e-15
 """A lighter sample is treated as this heavy, since its term is lost in the objective's rounding."""
 _MANY_SAMPLES, _THINNING = 50_000, 60
@@ -57,7 +61,7 @@ def _start(signed: SignedProblem) -> Vector:
     """Return the Gaussian, or for many samples the optimum on a few of them, drawn mostly from the tails."""
     design = signed.design
     if design.stored or design.n < _MANY_SAMPLES:
-        return np.eye(1, design.size)[0]
+        return signed.gaussian
     appeal = signed.weights + 1 / design.n + design.norms / design.norms.sum()
     chances = np.minimum(appeal * (design.n / _THINNING), 1.0)
     rows = np.flatnonzero(np.diff(np.floor(np.cumsum(chances)), prepend=0))
@@ -65,10 +69,17 @@ def _start(signed: SignedProblem) -> Vector:
     signs = np.broadcast_to(signed.signs, design.n)[rows]
     few = replace(signed, design=design.subset(rows), weights=weights / weights.sum(), signs=signs)
     found = minimise(few, tolerance=_START_GAP).coefficients
-    return np.eye(1, design.size)[0] if found is None else found
+    return signed.gaussian if found is None else found
 
 
-def minimise(signed: SignedProblem, start: Vector | None = None, *, tolerance: float = 1e-15) -> Outcome:
+def minimise(
+    signed: SignedProblem,
+    start: Vector | None = None,
+    *,
+    tolerance: float = TOLERANCE,
+    max_steps: int = MAX_STEPS,
+    visit: Visit = lambda c: None,
+) -> Outcome:
     """Return the optimum, to within a duality gap of `tolerance`, from a start that has the right signs or not."""
     c = _start(signed) if start is None else start
     values = signed.margins(c)
@@ -79,12 +90,12 @@ def minimise(signed: SignedProblem, start: Vector | None = None, *, tolerance: f
     lightest = max(signed.weights.min(), _LEAST_WEIGHT)
     suspicious = _FIRST_SUSPICION if np.any(signed.signs < 0) else np.inf
     hessian = Hessian(signed) if c.ndim == 1 else StackedHessian(signed)
-    best, best_gap = None, np.inf
-    for step in range(1, MAX_STEPS + 1):
+    best, best_gap, step = None, np.inf, 0
+    while step < max_steps:
         # If no polynomial has the signs, the multipliers grow without end, on the samples that contradict each other.
         if (force := float(np.vdot(multipliers, signed.design.norms))) > suspicious and best is None:
             if signed.is_empty(multipliers):
-                return Outcome(None, Status.infeasible, step - 1)
+                return Outcome(None, Status.infeasible, step, NO_SUCH_SIGNS)
             if (suspicious := _SUSPICION_GROWTH * force) > _HOPELESS:
                 break
         if not hessian.refresh(multipliers / margins):
@@ -96,7 +107,8 @@ def minimise(signed: SignedProblem, start: Vector | None = None, *, tolerance: f
         length = _TO_BOUNDARY / np.maximum(-(dm / margins).min(axis=-1, keepdims=True), _TO_BOUNDARY)
         # Every multiplier takes its whole step: those of all the threatened samples then rise together.
         multipliers = np.maximum(goal - curvature * dm, _MULTIPLIER_FALL * np.minimum(multipliers, goal))
-        c = c + length * dc
+        c, step = c + length * dc, step + 1
+        visit(c)
         values = values + length * (dm - residual)
         margins = margins + length * dm
         if (shortest := length.min()) == 1:
@@ -110,6 +122,30 @@ def minimise(signed: SignedProblem, start: Vector | None = None, *, tolerance: f
             barrier = max(
                 barrier * (_BARRIER_AFTER_WHOLE if shortest == 1 else _BARRIER_AFTER_LONG), lightest
             )
-    if best is None or signed.margins(best).min() <= 0:
-        return Outcome(None, Status.failed, step)
-    return Outcome(best, Status.optimal if best_gap < max(tolerance, _GOOD_GAP) else Status.inaccurate, step)
+    if best_gap < max(tolerance, _GOOD_GAP) and best is not None and signed.margins(best).min() > 0:
+        return Outcome(best, Status.optimal, step)
+    cause = "reached its limit of steps" if step == max_steps else "lost its digits to rounding"
+    remedy = "Raise the option max_iterations" if step == max_steps else "Lower the order"
+    message = f"Newton's method {cause} before %s. {remedy}, or try solver='clarabel'."
+    if c.ndim == 1 and signed.objective(c) < signed.objective(best):
+        best = c
+    if best is None or not signed.margins(best).min() > 0:
+        return Outcome(None, Status.failed, step, message % "it found a series with the signs")
+    return Outcome(best, Status.inaccurate, step, message % "the optimum")
+
+
+def solve(signed: SignedProblem, *, tolerance: float = TOLERANCE, max_iterations: int = MAX_STEPS) -> Outcome:
+    """Solve one problem from no start, and keep its iterates. Cheap steps come first, where they may do."""
+    points: list[tuple[float, Vector]] = []
+
+    def visit(c: Vector) -> None:
+        points.append((time.perf_counter(), c))
+
+    outcome = quasi_newton.descend(signed, tolerance, max_iterations, visit)
+    if outcome.status != Status.optimal:
+        if (start := outcome.coefficients) is None:
+            visit(start := _start(signed))
+        left = max_iterations - (len(points) - 1)
+        outcome = minimise(signed, start, tolerance=tolerance, max_steps=left, visit=visit)
+        outcome = outcome._replace(gradient_norm=signed.gradient_norm(outcome.coefficients))
+    return outcome._replace(iterations=len(points) - 1, steps=Iterates(signed, points))

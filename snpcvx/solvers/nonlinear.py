@@ -8,73 +8,113 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import optimize
 
-from snpcvx._arrays import Matrix, Vector
+from snpcvx._arrays import Vector
 from snpcvx._errors import InputError
 from snpcvx._threads import blas_threads
+from snpcvx.solvers import constant_search, square
+from snpcvx.solvers.choice import Options, as_options, solver_name
+from snpcvx.solvers.constraints import ConstraintFunction
+from snpcvx.solvers.history import Step
+from snpcvx.solvers.lagrangian import Forms
+from snpcvx.solvers.likelihood import Likelihood
 from snpcvx.solvers.problem import Problem, whitened_of
-from snpcvx.solvers.signed import Outcome
-from snpcvx.solvers.solution import Solution, Status
-from snpcvx.solvers.whitened import Whitened
+from snpcvx.solvers.shapes import Shapes
+from snpcvx.solvers.signed import Outcome, SignedProblem, degree_ridge
+from snpcvx.solvers.solution import Solution, Status, Terms
+from snpcvx.solvers.stage import as_terms, solver_of
+from snpcvx.solvers.whitened import branch_of
 
+TRUST_REGION = "trust-exact"
 MAX_STEPS = 500
 DIVERGED = 1e5
 """The length of the coefficients at which an objective that still falls outwards counts as divergent."""
+_OPTIONS = ("maxiter", "gtol", "initial_trust_radius", "max_trust_radius", "eta")
 
 
-class _Likelihood:
-    """The nonlinear objective in the orthonormal basis, infinite outside the sign pattern of the start."""
-
-    def __init__(self, whitened: Whitened, start: Vector) -> None:
-        self.design, self.weights = whitened.design, whitened.weights
-        self._last = start[1:], self.design.apply(start)
-        self.signs = np.sign(self._last[1])
-
-    def _values(self, x: Vector) -> Vector | None:
-        if not np.array_equal(x, self._last[0]):
-            self._last = x.copy(), self.design.apply(np.append(1.0, x))
-        return self._last[1] if np.all(self._last[1] * self.signs > 0) else None
-
-    def value(self, x: Vector) -> float:
-        if (values := self._values(x)) is None:
-            return np.inf
-        return float(np.log1p(x @ x) - 2 * self.weights @ np.log(np.abs(values)))
-
-    def gradient(self, x: Vector) -> Vector:
-        if (values := self._values(x)) is None:
-            return np.zeros(len(x))
-        return 2 * x / (1 + x @ x) - 2 * self.design.adjoint(self.weights / values)[1:]
-
-    def hessian(self, x: Vector) -> Matrix:
-        # SciPy asks for the Hessian at a trial point before it rejects it.
-        if (values := self._values(x)) is None:
-            return np.eye(len(x))
-        mass = 1 + x @ x
-        gram = self.design.gram(self.weights / values / values, precise=False)[1:, 1:]
-        return 2 * gram + 2 / mass * np.eye(len(x)) - 4 * np.outer(x, x) / mass**2
-
-    def slope(self, x: Vector) -> float:
-        """Return the gradient's length on the unit sphere, where a huge theta does not flatten it."""
-        gradient = self.gradient(x)
-        return float(np.hypot(np.linalg.norm(gradient), gradient @ x) * np.sqrt(1 + x @ x))
-
-    def escapes(self, x: Vector) -> bool:
-        return bool(np.linalg.norm(x) > DIVERGED and self.gradient(x) @ x < 0 and self.slope(x) > 1e-4)
+def _escapes(likelihood: Likelihood, x: Vector) -> bool:
+    return bool(
+        np.linalg.norm(x) > DIVERGED and likelihood.gradient(x) @ x < 0 and likelihood.slope(x) > 1e-4
+    )
 
 
-def refine(problem: Problem, start: Solution | ArrayLike) -> Solution:
+def _trust_region(likelihood: Likelihood, x: Vector, options: Options) -> Outcome:
+    steps: list[Step] = []
+
+    def arrived(x: Vector, value: float) -> bool:
+        steps.append(
+            Step(len(steps), value, float(np.linalg.norm(likelihood.gradient(x))), time.perf_counter())
+        )
+        return likelihood.slope(x) <= 1e-9
+
+    def stop(intermediate_result: Any) -> None:
+        if arrived(intermediate_result.x, intermediate_result.fun) or _escapes(
+            likelihood, intermediate_result.x
+        ):
+            raise StopIteration
+
+    word = ""
+    if not arrived(x, likelihood.value(x)):
+        # Each step alternates between NumPy's BLAS and SciPy's, whose threads would fight.
+        with blas_threads(1):
+            try:
+                result = optimize.minimize(
+                    likelihood.value,
+                    x,
+                    method=TRUST_REGION,
+                    jac=likelihood.gradient,
+                    hess=likelihood.hessian,
+                    callback=stop,
+                    options={"gtol": 0.0, "maxiter": MAX_STEPS, "max_trust_radius": DIVERGED, **options},
+                )
+            except Exception as error:
+                # SciPy refuses some options with a bare Exception.
+                if not options:
+                    raise
+                raise InputError(f"{TRUST_REGION} refused the options {dict(options)}: {error}") from None
+        x, word = result.x, result.message
+    status, message = Status.optimal, ""
+    if not likelihood.slope(x) < 1e-3:
+        status, message = Status.inaccurate, f"SciPy stopped short of the optimum: {word} Try solve_exact."
+    if _escapes(likelihood, x) or (status != Status.optimal and np.all(likelihood.signs < 0) and x @ x > 1e6):
+        status, message = Status.diverged, constant_search.DIVERGES
+    return Outcome(np.append(1.0, x), status, len(steps) - 1, message, (), steps[-1].gradient_norm, steps)
+
+
+def refine(
+    problem: Problem,
+    start: Solution | ArrayLike,
+    *,
+    constraints: ConstraintFunction | None = None,
+    shape: Shapes | None = None,
+    penalty: float | None = None,
+    solver: str = "auto",
+    options: Options | None = None,
+) -> Solution:
     """Minimise the nonlinear objective by SciPy's trust region, with the exact gradient and Hessian.
 
     The polynomial keeps the signs that `start` has at the samples. On the negative branch there is no finite
-    minimiser, so the status is ``diverged``.
+    minimiser, so the status is ``diverged`` unless constraints hold theta back.
 
     Parameters
     ----------
     problem : Problem
         The samples and the basis.
     start : Solution or array_like, shape (M,)
-        An earlier stage's outcome, or a theta. A start that has no theta, such as an infeasible one, passes
-        its status on.
+        An earlier stage's outcome, whose constraints, shape and penalty are kept; or a bare theta. A start that
+        has no theta, such as an infeasible one, passes its status on.
+    constraints : callable, optional
+        A function from the cvxpy expression for theta to a list of convex constraints, added to the start's.
+        A trust region cannot keep to these, so a few convex solves take its place and reach the same optimum.
+    shape : list of Mass and Moment, optional
+        Constraints on the density, added to the start's.
+    penalty : float, optional
+        As for `solve_exact`, in place of the start's.
+    solver : str
+        ``"auto"`` is the trust region, or Clarabel under `constraints`. Any solver of `relax` will also do.
+    options : dict, optional
+        The solver's own settings, such as ``maxiter`` and ``gtol`` for the trust region.
 
     Returns
     -------
@@ -93,47 +133,27 @@ def refine(problem: Problem, start: Solution | ArrayLike) -> Solution:
     >>> print(snp.refine(problem, [0.0, 0.0, 0.0]).status)
     optimal
     """
-    from scipy import optimize
-
-    whitened = whitened_of(problem)
-    started = time.perf_counter()
+    whitened, name = whitened_of(problem), "auto" if solver == TRUST_REGION else solver_name(solver)
+    kept = start.terms if isinstance(start, Solution) else Terms()
+    terms = as_terms(problem, kept.penalty if penalty is None else penalty, constraints, shape, kept)
+    if terms.shape:
+        name = square.checked_solver(name, options)
+    elif name == "auto":
+        name = TRUST_REGION if terms.constraints is None else "clarabel"
     if isinstance(start, Solution):
         if start.theta is None:
-            return replace(start, stage="refine", solver="trust-exact", iterations=0, seconds=0.0)
+            return replace(start, stage="refine", solver=name, iterations=0, seconds=0.0, _history=None)
         start = start.theta
-    c = whitened.coefficients(start)
-    likelihood = _Likelihood(whitened, c)
-    x, steps = c[1:], 0
-    if not np.isfinite(likelihood.value(x)):
-        raise InputError(
-            "The starting polynomial is zero at a sample, or overflows. Start from theta = 0 or relax()."
-        )
-
-    def stop(intermediate_result: Any) -> None:
-        if likelihood.escapes(intermediate_result.x) or likelihood.slope(intermediate_result.x) < 1e-9:
-            raise StopIteration
-
-    if len(x) and likelihood.slope(x) > 1e-9:
-        options = {"gtol": 0.0, "maxiter": MAX_STEPS, "max_trust_radius": DIVERGED}
-        # Each step alternates between NumPy's BLAS and SciPy's, whose threads would fight.
-        with blas_threads(1):
-            result = optimize.minimize(
-                likelihood.value,
-                x,
-                method="trust-exact",
-                jac=likelihood.gradient,
-                hess=likelihood.hessian,
-                callback=stop,
-                options=options,
-            )
-        x, steps = result.x, result.nit
-    status = Status.optimal if likelihood.slope(x) < 1e-3 else Status.inaccurate
-    if likelihood.escapes(x) or (status != Status.optimal and np.all(likelihood.signs < 0) and x @ x > 1e6):
-        status = Status.diverged
-    outcome, gradient_norm = (
-        Outcome(np.append(1.0, x), status, steps),
-        float(np.linalg.norm(likelihood.gradient(x))),
-    )
-    return whitened.solution(
-        outcome, gradient_norm, stage="refine", branch="", solver="trust-exact", started=started
-    )
+    solve = None if name == TRUST_REGION else solver_of(name, options, problem.q, terms.constraints)
+    started, c = time.perf_counter(), whitened.coefficients(start)
+    likelihood = Likelihood(whitened, c, terms.penalty)
+    ridge = degree_ridge(whitened.design, terms.penalty)
+    signed = SignedProblem(whitened.design, whitened.weights, likelihood.signs, ridge)
+    if terms.shape:
+        outcome = square.minimise(signed, Forms.of(whitened, terms.shape), c)
+    elif solve is None:
+        outcome = _trust_region(likelihood, c[1:], as_options(options, name, _OPTIONS))
+    else:
+        outcome = constant_search.minimise(signed, solve)
+    branch = branch_of(likelihood.signs)
+    return whitened.solution(outcome, terms, stage="refine", branch=branch, solver=name, started=started)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -10,9 +12,11 @@ from snpcvx._errors import InputError
 from snpcvx._limits import check_series
 from snpcvx.density.component import as_frame, inverse_scale
 from snpcvx.density.distribution import Density
-from snpcvx.density.samples import Names, as_samples, sample_frame
+from snpcvx.density.regions import Region
+from snpcvx.density.samples import Dimension, Names, as_points, as_samples, sample_frame
 from snpcvx.hermite.design import Design
 from snpcvx.hermite.indices import factorials, multi_indices
+from snpcvx.solvers.likelihood import Likelihood
 from snpcvx.solvers.whitened import Whitened
 
 
@@ -138,6 +142,132 @@ class Problem:
         2.0
         """
         return self._whitened.objectives(self._whitened.coefficients(theta))[1]
+
+    def basis(self, points: ArrayLike | None = None) -> Matrix:
+        """Return the paper's H: the products of Hermite polynomials at each whitened point.
+
+        Parameters
+        ----------
+        points : array_like, shape (n, d), optional
+            Points in the samples' own coordinates. By default the samples, one for each entry of `weights`.
+
+        Returns
+        -------
+        ndarray, shape (n, M)
+            One column for each row of `indices`, so that the polynomial is ``1 + basis @ theta``. Dividing by
+            ``sqrt(q)`` makes the columns orthonormal, which suits solvers better.
+
+        Examples
+        --------
+        >>> import snpcvx as snp
+        >>> problem = snp.Problem([-1.0, 1.0], order=3)  # The columns are z^2 - 1 and z^3 - 3 z.
+        >>> problem.basis([2.0, 3.0]).round(6)
+        array([[ 3.,  2.],
+               [ 8., 18.]])
+        """
+        design = self._whitened.design
+        if points is not None:
+            design = design.at(
+                inverse_scale(self.scale) @ (as_points(points, self.dim, self.names)[0] - self.mean).T
+            )
+        with np.errstate(over="ignore", invalid="ignore"):
+            return design.columns(slice(None))[1:].T * np.sqrt(self.q)
+
+    def gradient(self, theta: ArrayLike) -> Vector:
+        """Return the gradient of `objective`.
+
+        Parameters
+        ----------
+        theta : array_like, shape (M,)
+            The coefficients, one for each row of `indices`.
+
+        Returns
+        -------
+        ndarray, shape (M,)
+            The derivative by each entry of `theta`.
+
+        Examples
+        --------
+        >>> import snpcvx as snp
+        >>> problem = snp.Problem([-1.0, 1.0], order=2)  # The objective is log(1 + 2 theta^2).
+        >>> problem.gradient([1.0]).round(4)
+        array([1.3333])
+        """
+        c = self._whitened.coefficients(theta)
+        return Likelihood(self._whitened, c).gradient(c[1:]) * np.sqrt(self.q)
+
+    def hessian(self, theta: ArrayLike) -> Matrix:
+        """Return the Hessian of `objective`.
+
+        Parameters
+        ----------
+        theta : array_like, shape (M,)
+            The coefficients, one for each row of `indices`.
+
+        Returns
+        -------
+        ndarray, shape (M, M)
+            The second derivatives by the entries of `theta`.
+
+        Examples
+        --------
+        >>> import snpcvx as snp
+        >>> problem = snp.Problem([-1.0, 1.0], order=2)  # The objective is log(1 + 2 theta^2).
+        >>> problem.hessian([0.0]).round(4)
+        array([[4.]])
+        """
+        c, roots = self._whitened.coefficients(theta), np.sqrt(self.q)
+        return Likelihood(self._whitened, c).hessian(c[1:], precise=True) * np.outer(roots, roots)
+
+    def _for_theta(self, matrix: Matrix) -> Matrix:
+        roots = np.sqrt(np.append(1.0, self.q))
+        return matrix * np.outer(roots, roots)
+
+    def mass_matrix(self, region: Region) -> Matrix:
+        """Return the matrix that gives the mass of a region for every theta.
+
+        Parameters
+        ----------
+        region : Region
+            A region in the samples' own coordinates, or its complement ``~region``. One that limits more than
+            three directions is sampled, with an `SnpWarning`.
+
+        Returns
+        -------
+        ndarray, shape (M + 1, M + 1)
+            The symmetric A for which the mass is ``v'A v / (1 + theta'Q theta)``, with ``v = [1, *theta]``.
+
+        Examples
+        --------
+        >>> import snpcvx as snp
+        >>> problem = snp.Problem([-1.0, 1.0], order=2)  # By symmetry, half of diag(1, Q).
+        >>> problem.mass_matrix(snp.Box([0], [None])).diagonal().round(6)
+        array([0.5, 1. ])
+        """
+        return self._for_theta(self._whitened.mass_matrix(region))
+
+    def moment_matrix(self, powers: ArrayLike | Mapping[Dimension, int]) -> Matrix:
+        """Return the matrix that gives the raw moment ``E[prod x_j ** powers_j]`` for every theta.
+
+        Parameters
+        ----------
+        powers : array_like of int, shape (d,), or mapping
+            One power for each of the samples' own coordinates, or a mapping from positions or names to powers.
+
+        Returns
+        -------
+        ndarray, shape (M + 1, M + 1)
+            The symmetric A for which the moment is ``v'A v / (1 + theta'Q theta)``, with ``v = [1, *theta]``.
+
+        Examples
+        --------
+        >>> import snpcvx as snp
+        >>> problem = snp.Problem([-1.0, 1.0], order=2)  # The means of z^2, z^2 H and z^2 H^2, for H = z^2 - 1.
+        >>> problem.moment_matrix([2]).round(6)
+        array([[ 1.,  2.],
+               [ 2., 10.]])
+        """
+        return self._for_theta(self._whitened.moment_matrix(powers))
 
     def density(self, theta: ArrayLike) -> Density:
         """Return the density with these coefficients.

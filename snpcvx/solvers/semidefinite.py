@@ -1,9 +1,10 @@
-"""The global bound: a semidefinite programme in low-rank form, its certificate, and rounding."""
+"""The global stage: a bound over all sign patterns, and the search for a single square near it."""
 
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -11,14 +12,25 @@ from snpcvx._arrays import Matrix, Seed, Vector, as_count, as_finite, as_generat
 from snpcvx._errors import InputError
 from snpcvx._threads import blas_threads
 from snpcvx.density import Density
-from snpcvx.solvers import newton
+from snpcvx.solvers import newton, square
+from snpcvx.solvers.bounding import LEAST_COLUMN, Bound, bound
+from snpcvx.solvers.history import History
+from snpcvx.solvers.lagrangian import CONTRADICTORY, Forms
 from snpcvx.solvers.problem import Problem, whitened_of
+from snpcvx.solvers.shapes import Shapes, as_shapes
 from snpcvx.solvers.signed import Outcome, SignedProblem
-from snpcvx.solvers.solution import Solution, Status
-from snpcvx.solvers.whitened import Whitened
+from snpcvx.solvers.solution import Solution, Status, Terms
 
-_FIRST_RANK = 6
-_ROUNDS = 12
+if TYPE_CHECKING:
+    import pandas as pd
+
+_NO_DENSITY = (
+    "No density was found that meets the shape constraints, and no proof that there is none. "
+    "They are at the edge of what this order allows: loosen them, or raise the order."
+)
+_NO_SQUARE = (
+    "No single square was found that meets the shape constraints. Use the sum of squares, or raise the order."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -36,18 +48,35 @@ class GlobalSolution:
         ``best.objective - lower_bound``. Near 0, it certifies `best` as the global optimum.
     density, objective, rank
         The sum-of-squares density that solves the semidefinite programme, its objective, and its number of
-        squares. ``objective - lower_bound`` is the accuracy of the bound.
+        squares. ``objective - lower_bound`` is the accuracy of the bound. If no density was found to meet
+        the shape constraints, it is None and the objective is infinite.
+    message
+        Why the bound failed or stopped short. `best` has its own.
+    duals
+        One for each shape constraint: the slope of `objective` in that constraint's limit.
     """
 
     best: Solution
     lower_bound: float
     gap: float
-    density: Density
+    density: Density | Any  # Any stands for None, as in FitResult.
     objective: float
     rank: int
     status: Status
     iterations: int
     seconds: float
+    message: str = ""
+    duals: tuple[float, ...] = ()
+    _history: History = field(default=History(()))
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """The ``iteration``, ``objective``, ``lower_bound`` and ``seconds`` at each certificate.
+
+        ``gradient_norm`` holds the distance between the two, which is this problem's measure of optimality.
+        """
+        frame = self._history.to_frame()
+        return frame.assign(lower_bound=frame["objective"] - frame["gradient_norm"])
 
     def __repr__(self) -> str:
         return (
@@ -56,91 +85,66 @@ class GlobalSolution:
         )
 
 
-def _descend(whitened: Whitened, factor: Matrix, steps: int) -> tuple[Matrix, int]:
-    """Minimise ``|C|^2 - sum w log |C'h|^2`` by L-BFGS; near the optimum its Hessian is at most 6."""
-    from scipy import optimize
-
-    design, weights = whitened.design, whitened.weights
-
-    def loss(flat: Vector) -> tuple[float, Vector]:
-        values = design.apply(flat.reshape(factor.shape))
-        squares = np.maximum(np.einsum("rn,rn->n", values, values), 1e-300)
-        pull = design.adjoint(values * (weights / squares))
-        return flat @ flat - weights @ np.log(squares), 2 * (flat - pull.ravel())
-
-    options = {"maxiter": steps, "maxcor": 12, "ftol": 0.0, "gtol": 1e-10}
-    result = optimize.minimize(loss, factor.ravel(), jac=True, method="L-BFGS-B", options=options)
-    left, singular, _ = np.linalg.svd(result.x.reshape(factor.shape), full_matrices=False)
-    return left * (singular / np.linalg.norm(singular)), result.nit
+def _objective(signed: SignedProblem, c: Vector | None) -> float:
+    """Return the nonlinear objective of a series, whatever its signs."""
+    if c is None:
+        return np.inf
+    return float(
+        np.log(c @ c) - 2 * signed.weights @ np.log(np.maximum(np.abs(signed.design.apply(c)), 1e-300))
+    )
 
 
-def _certificate(whitened: Whitened, factor: Matrix) -> tuple[float, float, Matrix]:
-    """Return the objective at ``X = C C'``, its greatest distance from the optimum, and ways down.
-
-    With ``R = sum w h h' / (h'X h)``, Jensen's inequality puts the optimum within ``log(lambda_max(R))``.
-    """
-    squares = np.maximum(np.square(whitened.design.apply(factor)).sum(axis=0), 1e-300)
-    eigenvalues, vectors = np.linalg.eigh(whitened.design.gram(whitened.weights / squares))
-    slack = float(np.log(max(eigenvalues[-1], 1.0))) + 1e-12
-    return float(-whitened.weights @ np.log(squares)), slack, vectors[:, eigenvalues > 1 + slack / 2][:, -4:]
-
-
-def _bound(
-    whitened: Whitened, start: Vector, tolerance: float, generator: np.random.Generator
-) -> tuple[Matrix, float, float, int]:
-    """Return a factor of the solution, its objective, the lower bound and the number of steps."""
-    factor, size, steps = start[:, None], len(start), 0
-    objective, slack, _ = _certificate(whitened, factor)
-    lower = objective - slack
-    added = generator.standard_normal((size, min(_FIRST_RANK, size) - 1)) * (0.2 / np.sqrt(size))
-    for _ in range(_ROUNDS):
-        if objective - lower <= tolerance:
-            break
-        factor, taken = _descend(whitened, np.hstack([factor, added]), 250)
-        objective, slack, ways = _certificate(whitened, factor)
-        lower, steps = max(lower, objective - slack), steps + taken
-        lengths = np.linalg.norm(factor, axis=0)
-        # With a column to spare the low rank hides nothing; without one, add the ways down.
-        added = ways * min(0.1, np.sqrt(slack)) if lengths[-1] > 1e-2 or taken < 250 else ways[:, :0]
-    return factor, objective, lower, steps
-
-
-def _round(
-    whitened: Whitened,
-    factor: Matrix,
-    best: Outcome,
-    lower: float,
-    tries: int,
-    generator: np.random.Generator,
-) -> Outcome:
-    """Solve the sign patterns of combinations of the factor's columns, the most promising first."""
-    design, weights = whitened.design, whitened.weights
-
-    def objective(c: Vector) -> float:
-        return float(np.log(c @ c) - 2 * weights @ np.log(np.maximum(np.abs(design.apply(c)), 1e-300)))
-
+def _starts(
+    signed: SignedProblem, factor: Matrix, tries: int, generator: np.random.Generator
+) -> list[Vector]:
+    """Return combinations of the factor's columns, the most promising first."""
     rank = factor.shape[1]
     spreads = np.resize([0.3, 1.0, 3.0], 16 * tries)
     mixes = np.eye(rank, 1) + generator.standard_normal((rank, len(spreads))) * spreads
-    starts = [factor[:, 0], *sorted((factor @ mixes).T, key=objective)]
-    assert best.coefficients is not None
-    value, seen = objective(best.coefficients), {np.packbits(np.ones(design.n, dtype=bool)).tobytes()}
-    for start in starts:
-        if len(seen) > tries or value - lower < 1e-7:
+    return [factor[:, 0], *sorted((factor @ mixes).T, key=lambda c: _objective(signed, c))]
+
+
+def _round(
+    signed: SignedProblem,
+    forms: Forms,
+    found: Bound,
+    best: Outcome,
+    tries: int,
+    generator: np.random.Generator,
+) -> Outcome:
+    """Solve the sign patterns that the bound's factor suggests, and keep the best."""
+    assert found.factor is not None
+    value = _objective(signed, best.coefficients)
+    # Under constraints a pattern has several optima, so the positive one is worth a second start.
+    seen = set() if len(forms) else {np.packbits(np.ones(signed.design.n, dtype=bool)).tobytes()}
+    limit = len(seen) + tries
+    for start in _starts(signed, found.factor, tries, generator):
+        if len(seen) >= limit or value - found.lower < 1e-7:
             break
-        positive = design.apply(start) >= 0
+        positive = signed.design.apply(start) >= 0
         if (key := np.packbits(positive == positive[0]).tobytes()) in seen:
             continue
         seen.add(key)
-        signed = SignedProblem(design, weights, np.where(positive, 1.0, -1.0), np.ones(design.size))
-        found = newton.minimise(signed, start / np.linalg.norm(start))
-        if found.coefficients is not None and (candidate := objective(found.coefficients)) < value:
-            best, value = found, candidate
+        pattern = replace(signed, signs=np.where(positive, 1.0, -1.0))
+        outcome = newton.minimise(pattern, start / np.linalg.norm(start))
+        if len(forms) and _objective(signed, outcome.coefficients) < value:
+            inside = start if pattern.margins(start).min() > 0 else outcome.coefficients
+            outcome = square.minimise(pattern, forms, inside, found.multipliers, value)
+        if (candidate := _objective(signed, outcome.coefficients)) < value:
+            best, value = outcome, candidate
     return best
 
 
+def _ending(found: Bound, tolerance: float) -> tuple[Status, str]:
+    if found.factor is None:
+        return (Status.infeasible, CONTRADICTORY) if found.contradictory else (Status.failed, _NO_DENSITY)
+    if (gap := found.objective - found.lower) <= tolerance:
+        return Status.optimal, ""
+    return Status.inaccurate, f"The bound holds, but may lie {gap:.1e} below the best one. Try another rng."
+
+
 def solve_global(
-    problem: Problem, *, tolerance: float = 1e-5, cells: int = 12, rng: Seed = 0
+    problem: Problem, *, tolerance: float = 1e-5, cells: int = 12, rng: Seed = 0, shape: Shapes | None = None
 ) -> GlobalSolution:
     """Bound the likelihood over every sign pattern, and search for the best single square.
 
@@ -156,6 +160,9 @@ def solve_global(
         The most sign patterns to solve, beside the positive one.
     rng : int, numpy.random.Generator or None
         Seeds the bound's starting point and the choice of sign patterns.
+    shape : list of Mass and Moment, optional
+        Constraints on the density. The bound, its density and the best square all respect them. If they
+        contradict each other, the status is ``infeasible``.
 
     Returns
     -------
@@ -169,40 +176,52 @@ def solve_global(
     >>> found.lower_bound <= found.objective <= found.best.objective + 1e-5
     True
     """
-    whitened = whitened_of(problem)
+    whitened, shapes = whitened_of(problem), as_shapes(shape)
     started = time.perf_counter()
     generator, tries = as_generator(rng), as_count(cells, "The number of cells")
     if not as_finite(tolerance, "The tolerance", ()) > 0:
         raise InputError(f"The tolerance must be positive, not {tolerance!r}.")
-    design = whitened.design
-    signed = SignedProblem(design, whitened.weights, 1.0, np.ones(design.size))
-    best = newton.minimise(signed)
-    if best.coefficients is None:
-        best = Outcome(np.eye(1, design.size)[0], Status.inaccurate, best.iterations)
-    assert best.coefficients is not None
+    forms = Forms.of(whitened, shapes)
+    signed = SignedProblem(whitened.design, whitened.weights, 1.0, np.ones(whitened.design.size))
+    best = newton.solve(signed)
+    if (start := best.coefficients) is None:
+        best = best._replace(coefficients=(start := signed.gaussian), status=Status.inaccurate)
     # L-BFGS alternates between SciPy's BLAS and NumPy's, whose threads would fight.
     with blas_threads(1):
-        start = best.coefficients / np.linalg.norm(best.coefficients)
-        factor, objective, lower, steps = _bound(whitened, start, tolerance, generator)
-    best = _round(whitened, factor, best, lower, tries, generator)
+        found = bound(whitened, forms, start / np.linalg.norm(start), tolerance, generator)
+    if found.factor is None:
+        status, message = _ending(found, tolerance)
+        best = Outcome(None, status, 0, message)
+    else:
+        if len(forms):
+            best = square.minimise(signed, forms, start)
+        best = _round(signed, forms, found, best, tries, generator)
+        if best.coefficients is None:
+            best = best._replace(status=Status.failed, message=_NO_SQUARE)
+        elif not len(forms):
+            pattern = replace(signed, signs=np.sign(signed.design.apply(best.coefficients)))
+            best = best._replace(
+                gradient_norm=pattern.gradient_norm(best.coefficients), duals=forms.duals(np.zeros(0))
+            )
+    name = square.SOLVER if len(forms) else "newton"
     solution = whitened.solution(
-        best,
-        signed.gradient_norm(best.coefficients),
-        stage="global",
-        branch="",
-        solver="newton",
-        started=started,
+        best, Terms(shape=shapes), stage="global", branch="mixed", solver=name, started=started
     )
-    if solution.objective < objective and best.coefficients is not None:
-        factor, objective = best.coefficients[:, None], solution.objective
+    if solution.objective < found.objective and best.coefficients is not None:
+        found.factor, found.objective = best.coefficients[:, None], solution.objective
+    status, message = _ending(found, tolerance)
+    lower = np.inf if status == Status.infeasible else found.lower
     return GlobalSolution(
         best=solution,
         lower_bound=lower,
-        gap=solution.objective - lower,
-        density=whitened.density(factor),
-        objective=objective,
-        rank=int((np.linalg.norm(factor, axis=0) > 1e-2).sum()),
-        status=Status.optimal if objective - lower <= tolerance else Status.inaccurate,
-        iterations=steps,
+        gap=np.inf if solution.theta is None else solution.objective - lower,
+        density=None if found.factor is None else whitened.density(found.factor),
+        objective=found.objective,
+        rank=0 if found.factor is None else int((np.linalg.norm(found.factor, axis=0) > LEAST_COLUMN).sum()),
+        status=status,
+        iterations=found.iterations,
         seconds=time.perf_counter() - started,
+        message=message,
+        duals=() if found.factor is None else forms.duals(found.multipliers),
+        _history=History(found.steps, started),
     )

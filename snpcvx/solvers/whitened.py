@@ -1,19 +1,29 @@
 """A problem as the stages see it: whitened samples, and coefficients in the orthonormal basis."""
 
 import time
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from snpcvx._arrays import Matrix, Vector, as_finite, frozen
+from snpcvx._errors import InputError
+from snpcvx._limits import check_moment
 from snpcvx.density import Density
 from snpcvx.density.component import Component
+from snpcvx.density.integration.gram import region_gram
 from snpcvx.density.mixture import Mixture
-from snpcvx.density.samples import Samples
+from snpcvx.density.regions import Region, check_region
+from snpcvx.density.samples import Dimension, Samples, as_powers
 from snpcvx.hermite.design import Design
+from snpcvx.solvers.history import History
 from snpcvx.solvers.signed import Outcome
-from snpcvx.solvers.solution import Solution
+from snpcvx.solvers.solution import Solution, Terms
+
+
+def branch_of(values: Vector) -> str:
+    return "positive" if values.min() > 0 else "negative" if values.max() < 0 else "mixed"
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,22 +53,42 @@ class Whitened:
         component = Component.normalised(self.mean, self.scale, self.design.order, self.design.expand(c))
         return Density(Mixture.of([1.0], [component]), self.samples.names)
 
+    def mass_matrix(self, region: Region) -> Matrix:
+        """Return A such that ``c'A c / c'c`` is the mass of a region."""
+        check_region(region, self.design.dim, self.samples.names)
+        gram = region_gram(Component.gaussian(self.mean, self.scale), self.design.order, region)
+        return gram[np.ix_(self.design.kept, self.design.kept)]
+
+    def moment_matrix(self, powers: ArrayLike | Mapping[Dimension, int]) -> Matrix:
+        """Return A such that ``c'A c / c'c`` is a raw moment."""
+        design = self.design
+        used = as_powers(powers, self.samples.names, design.dim)
+        check_moment(design.dim, design.order, sum(used.values()), design.size)
+        every = Component(self.mean, self.scale, design.order, design.expand(np.eye(design.size)))
+        with np.errstate(over="ignore", invalid="ignore"):
+            first, second = every.moment_factors([used.get(axis, 0) for axis in range(design.dim)])
+            matrix = first.T @ second
+        if not np.isfinite(matrix).all():
+            raise InputError("That moment overflows in the samples' units. Lower the powers, or rescale.")
+        return (matrix + matrix.T) / 2
+
     def solution(
-        self, outcome: Outcome, gradient_norm: float, *, stage: str, branch: str, solver: str, started: float
+        self, outcome: Outcome, terms: Terms, *, stage: str, branch: str, solver: str, started: float
     ) -> Solution:
         """Report a solver's outcome in the paper's terms."""
         theta, density, objectives = None, None, (np.inf, np.inf)
         if (c := outcome.coefficients) is not None:
             # The paper's scaling cannot state a constant term of exactly 0, but it comes arbitrarily near.
-            c = np.append(1.0, c[1:] / (c[0] if abs(c[0]) > 1e-100 else 1e-100))
-            values = self.design.apply(c)
-            theta, density, objectives = (
-                frozen(c[1:] / np.sqrt(self.q)),
-                self.density(c),
-                self.objectives(c, values),
-            )
-            branch = "positive" if values.min() > 0 else "negative" if values.max() < 0 else "mixed"
-        seconds = time.perf_counter() - started
+            constant = c[0] if abs(c[0]) > 1e-100 else 1e-100
+            c = c / constant
+            c[0] = 1.0
+            values = self.design.apply(c) if outcome.values is None else outcome.values / constant
+            theta, density = frozen(c[1:] / np.sqrt(self.q)), self.density(c)
+            objectives = self.objectives(c, values)
+            branch = branch_of(values)
+        if terms.constraints is not None:
+            terms = replace(terms, constraints=terms.constraints.copy())
+        now = time.perf_counter()
         return Solution(
             theta,
             *objectives,
@@ -67,7 +97,11 @@ class Whitened:
             branch,
             solver,
             outcome.iterations,
-            seconds,
-            gradient_norm,
+            now - started,
+            np.inf if outcome.gradient_norm is None else outcome.gradient_norm,
             density,
+            outcome.message,
+            outcome.duals,
+            terms,
+            None if outcome.steps is None else History(outcome.steps, started),
         )

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import snpcvx as snp
-from snpcvx.solvers import conic
+from snpcvx.solvers.conic_solving import ConicSolver
 from snpcvx.solvers.signed import Outcome
 from tests.reference import squared_series
 
@@ -94,7 +94,7 @@ def test_exact_form_on_a_mixed_cell_agrees_between_solvers(penalty):
     )
     assert (ours.branch, ours.status, theirs.status) == ("mixed", "optimal", "optimal")
     assert ours.objective == pytest.approx(theirs.objective, abs=1e-4)
-    value = snp.exact_program(problem, signs, penalty=penalty).problem.solve(cp.CLARABEL) / 80 - 1
+    value = snp.exact_program(problem, signs, penalty=penalty).problem.solve(cp.CLARABEL) / 80
     squares = problem.q * ours.theta**2
     shrinkage = np.log1p(penalty * problem.indices.sum(axis=1) @ squares / (1 + squares.sum()))
     assert ours.objective + shrinkage == pytest.approx(value, abs=1e-6)
@@ -123,7 +123,7 @@ def test_clarabel_copes_with_heavy_tails():
 
 
 def test_a_failing_clarabel_costs_no_result(lorenz, monkeypatch):
-    monkeypatch.setattr(conic, "solve", lambda *_: Outcome(None, snp.Status.failed, 0))
+    monkeypatch.setattr(ConicSolver, "solve", lambda *_: Outcome(None, snp.Status.failed, 0))
     for solver in ("auto", "clarabel"):
         assert snp.fit(lorenz[:100], 4, solver=solver).best.objective == pytest.approx(-0.682510, abs=1e-6)
 

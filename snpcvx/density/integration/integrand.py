@@ -1,12 +1,13 @@
 """Sums of squares over one domain: the last coordinate in closed form, the others by nested quadrature."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from snpcvx._arrays import Array, Indices, Matrix, Vector, row_blocks
 from snpcvx.density.integration.domains import BoxBatch, Domain, FlatDomain, panels
-from snpcvx.density.integration.quadrature import integrate
+from snpcvx.density.integration.quadrature import Function, integrate, rule
 from snpcvx.hermite.algebra import integrate_out
 from snpcvx.hermite.basis import basis
 from snpcvx.hermite.indices import multi_indices, split
@@ -15,6 +16,24 @@ from snpcvx.hermite.integrals import REACH, interval_mass, interval_matrix
 
 def _phi(u: Array) -> Array:
     return np.exp(-u * u / 2) / np.sqrt(2 * np.pi)
+
+
+def _allowed(floor: Vector, density: Vector) -> Vector:
+    """A slice far out in the Gaussian needs few digits of its own."""
+    return floor / np.maximum(density, 1e-300)
+
+
+def _extent(breaks: Matrix) -> tuple[Vector, Vector]:
+    return np.nan_to_num(np.fmin.reduce(breaks, axis=1)), np.nan_to_num(np.fmax.reduce(breaks, axis=1))
+
+
+class Lines(NamedTuple):
+    """Weighted points in the outer coordinates, and at each the domain's interval of the next coordinate."""
+
+    outer: Matrix
+    weights: Vector
+    low: Vector
+    high: Vector
 
 
 class Integrand:
@@ -57,6 +76,17 @@ class Integrand:
                 result[:, block] = interval_mass(series, lower, upper, high[block] - low[block])
         return result
 
+    def _slices(self, domain: Domain | BoxBatch, outer: Matrix, outside: bool, floor: Vector) -> Function:
+        """Return the integral over the later coordinates, as a function of the next one."""
+
+        def inner(owner: Indices, v: Vector) -> Matrix:
+            weight = _phi(v + self.anchor[len(outer)])
+            slices = domain.take(owner) if isinstance(domain, BoxBatch) else domain
+            allowed = _allowed(floor[owner], weight)
+            return self.nested(slices, np.vstack([outer[:, owner], v]), outside, allowed) * weight
+
+        return inner
+
     def nested(self, domain: Domain | BoxBatch, outer: Matrix, outside: bool, floor: Vector) -> Matrix:
         """Integrate over all remaining coordinates, for each column of `outer` and its own `floor`."""
         level, n = outer.shape
@@ -64,39 +94,48 @@ class Integrand:
         if level == self.dim - 1:
             return self.line(outer, low, high, outside)
         breaks = np.clip(domain.breaks(outer), low[:, None], high[:, None])
-
-        def inner(owner: Indices, v: Vector) -> Matrix:
-            weight = _phi(v + self.anchor[level])
-            # A slice far out in the Gaussian needs few digits of its own.
-            allowed = floor[owner] / np.maximum(weight, 1e-300)
-            slices = domain.take(owner) if isinstance(domain, BoxBatch) else domain
-            return self.nested(slices, np.vstack([outer[:, owner], v]), outside, allowed) * weight
-
+        inner = self._slices(domain, outer, outside, floor)
         result = integrate(inner, *panels(breaks), (len(self.sums), n), floor=floor, curved=domain.curved)
         if outside:
-            low, high = (np.nan_to_num(end.reduce(breaks, axis=1)) for end in (np.fmin, np.fmax))
-            result += self.line(outer, low, high, outside=True)
+            result += self.line(outer, *_extent(breaks), outside=True)
         return result
+
+    def lines(self, domain: Domain, outside: bool, floor: float) -> Iterator[Lines]:
+        """Yield the lines on which `nested` settles, for each coordinate in turn."""
+        outer, weights, floors = np.empty((0, 1)), np.ones(1), np.array([floor])
+        for level in range(self.dim - 1):
+            low, high = domain.limits(outer)
+            breaks = np.clip(domain.breaks(outer), low[:, None], high[:, None])
+            yield Lines(outer, weights, *_extent(breaks))
+            inner, shape = self._slices(domain, outer, outside, floors), (len(self.sums), len(weights))
+            owner, v, lengths = rule(inner, *panels(breaks), shape, floor=floors, curved=domain.curved)
+            if not len(v):
+                return
+            density = _phi(v + self.anchor[level])
+            outer, weights = np.vstack([outer[:, owner], v]), weights[owner] * lengths * density
+            floors = _allowed(floors[owner], density)
+        yield Lines(outer, weights, *domain.limits(outer))
 
     def factorised(self, domain: FlatDomain, outside: bool) -> Vector:
         """Apply the paper's formula, a product of one-dimensional integrals, to a box in whitened space."""
-        indices = multi_indices(self.dim, self.order)
-        lower, upper, far = (
-            domain.lower + domain.anchor,
-            domain.upper + domain.anchor,
-            np.full(self.dim, np.inf),
-        )
-        within = interval_matrix(lower, upper, self.order, domain.upper - domain.lower)
-        beyond = interval_matrix(-far, lower, self.order, far) + interval_matrix(upper, far, self.order, far)
         result = np.zeros(len(self.sums))
-        for block in row_blocks(len(indices), len(indices)):
-            held, escaped = np.ones((1, 1)), np.zeros((1, 1))
-            for axis, entries in enumerate(indices.T):
-                pairs = np.ix_(entries[block], entries)
-                if outside:
-                    escaped = escaped * np.equal(*pairs) + held * beyond[axis][pairs]
-                held = held * within[axis][pairs]
-            result += [
-                np.vdot(series[block], (escaped if outside else held) @ series) for series in self.sums
-            ]
+        for block, rows in box_gram(domain, self.order, outside):
+            result += [np.vdot(series[block], rows @ series) for series in self.sums]
         return np.maximum(result, 0.0)
+
+
+def box_gram(domain: FlatDomain, order: int, outside: bool) -> Iterator[tuple[slice, Matrix]]:
+    """Yield blocks of rows of the basis' Gram matrix over a box in whitened space, or outside it."""
+    dim = len(domain.anchor)
+    indices = multi_indices(dim, order)
+    lower, upper, far = domain.lower + domain.anchor, domain.upper + domain.anchor, np.full(dim, np.inf)
+    within = interval_matrix(lower, upper, order, domain.upper - domain.lower)
+    beyond = interval_matrix(-far, lower, order, far) + interval_matrix(upper, far, order, far)
+    for block in row_blocks(len(indices), len(indices)):
+        held, escaped = np.ones((1, 1)), np.zeros((1, 1))
+        for axis, entries in enumerate(indices.T):
+            pairs = np.ix_(entries[block], entries)
+            if outside:
+                escaped = escaped * np.equal(*pairs) + held * beyond[axis][pairs]
+            held = held * within[axis][pairs]
+        yield block, escaped if outside else held

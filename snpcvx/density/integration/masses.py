@@ -77,12 +77,12 @@ def _warn(what: str, error: float, size: float) -> None:
         )
 
 
-def _reach(order: int, dim: int, floor: float) -> float:
+def reach_of(order: int, dim: int, floor: float) -> float:
     """Return a radius beyond which no density of this order has more mass than `floor`."""
     return min(float(np.sqrt(special.chdtri(dim + 2 * order, floor) + 2 * order)), REACH)
 
 
-def _split_complement(region: Region) -> tuple[Region, bool]:
+def split_complement(region: Region) -> tuple[Region, bool]:
     return (region.region, True) if isinstance(region, Complement) else (region, False)
 
 
@@ -95,20 +95,20 @@ def _domains(
             yield (
                 weight,
                 component,
-                domain_of(component, region, _reach(component.order, component.dim, allowed)),
+                domain_of(component, region, reach_of(component.order, component.dim, allowed)),
                 allowed,
             )
 
 
 def _probability(mixture: Mixture, region: Region, floor: float) -> Vector:
-    region, outside = _split_complement(region)
+    region, outside = split_complement(region)
     total = _Total(1)
     for weight, component, domain, allowed in _domains(mixture, region, floor):
         total.add_mass(np.array([[weight]]), component, domain, outside, allowed)
     return total.estimates()[0]
 
 
-def _floor(mixture: Mixture, region: Region) -> tuple[float, Vector]:
+def floor_of(mixture: Mixture, region: Region) -> tuple[float, Vector]:
     """Find an absolute tolerance far below the probability, and the probability to that tolerance."""
     floor = _FIRST_FLOOR
     while True:
@@ -121,7 +121,7 @@ def _floor(mixture: Mixture, region: Region) -> tuple[float, Vector]:
 
 def probability(mixture: Mixture, region: Region, *, warn: bool) -> tuple[float, float]:
     """Return the mass of a region, and its standard error: 0 unless quasi-Monte Carlo was used."""
-    _, estimates = _floor(mixture, region)
+    _, estimates = floor_of(mixture, region)
     value, error = float(np.clip(estimates.mean(), 0, 1)), float(_standard_error(estimates[None])[0])
     if warn:
         _warn("probability", error, value)
@@ -130,7 +130,7 @@ def probability(mixture: Mixture, region: Region, *, warn: bool) -> tuple[float,
 
 def _batch_masses(component: Component, lower: Matrix, upper: Matrix, floor: float) -> Vector:
     """Return one component's mass in each box, rotating its series once for all of them."""
-    dim, reach = component.dim, _reach(component.order, component.dim, floor)
+    dim, reach = component.dim, reach_of(component.order, component.dim, floor)
     length = np.hypot.reduce(component.scale, axis=1)
     with np.errstate(over="ignore"):
         below, above = (((ends - component.mean) / length).T for ends in (lower, upper))
@@ -195,7 +195,7 @@ def _add_fluxes(
         if law is None or hidden[~crossing].any() or (density := float(np.exp(log_density))) <= floor:
             continue
         rest = Polytope(turned[crossing, 1:], room[crossing])
-        on_face = domain_of(law, rest, _reach(order, law.dim, floor / density))
+        on_face = domain_of(law, rest, reach_of(order, law.dim, floor / density))
         total.add_mass(-density * matrix @ normal[:, None], law, on_face, False, floor / density)
 
 
@@ -205,13 +205,13 @@ def gradient(mixture: Mixture, region: Region, *, warn: bool) -> tuple[Vector, V
     Along a whitened axis, ``-d(phi P^2) = phi P E`` with ``E = z P - 2 dP``, and ``4 P E`` is a difference
     of two squares, so the machinery for masses serves.
     """
-    floor, estimates = _floor(mixture, region)
+    floor, estimates = floor_of(mixture, region)
     # The derivative is taken on the side with less mass, where the two squares cancel least.
     sign = -1.0 if estimates.mean() > 0.5 else 1.0
     if sign < 0:
         region = ~region
-        floor, estimates = _floor(mixture, region)
-    region, outside = _split_complement(region)
+        floor, estimates = floor_of(mixture, region)
+    region, outside = split_complement(region)
     total = _Total(region.dim)
     for weight, component, domain, allowed in _domains(mixture, region, floor / 100):
         if isinstance(domain, bool):

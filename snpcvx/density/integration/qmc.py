@@ -4,7 +4,7 @@ Each outer coordinate is drawn from a normal law cut to its limits, and the last
 If a pilot finds one side of the domain rare, that side is estimated under a proposal aimed at it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache, partial
 
 import numpy as np
@@ -14,7 +14,7 @@ from snpcvx._arrays import Array, Matrix, Vector, frozen, row_blocks
 from snpcvx._sobol import sobol
 from snpcvx.density.integration import proposals
 from snpcvx.density.integration.domains import Domain, FlatDomain, RoundDomain
-from snpcvx.density.integration.integrand import Integrand
+from snpcvx.density.integration.integrand import Integrand, Lines
 from snpcvx.hermite.basis import evaluate
 from snpcvx.hermite.indices import multi_indices
 from snpcvx.hermite.integrals import normal_mass
@@ -42,25 +42,40 @@ def _means(values: Matrix) -> Matrix:
     return values.reshape(len(values), SCRAMBLES, -1).mean(axis=2)
 
 
-def _walk(
-    integrand: Integrand, limits: Limits, uniform: Matrix, mean: Vector, sigma: Vector, outside: bool
-) -> tuple[Matrix, Matrix]:
-    """Return each point's estimate of the mass held and, if `outside` is wanted, of the mass that escapes."""
+def _drawn_lines(
+    anchor: Vector, limits: Limits, uniform: Matrix, mean: Vector, sigma: Vector
+) -> Iterator[Lines]:
+    """Yield the lines through the points, for each coordinate in turn."""
     n = uniform.shape[1]
-    outer, weight, escaped = np.empty((0, n)), np.ones(n), np.zeros((len(integrand.sums), n))
-    for level in range(integrand.dim):
+    outer, weight = np.empty((0, n)), np.ones(n)
+    for level in range(len(anchor) - 1):
         low, high = limits(outer)
-        if outside:
-            escaped += integrand.line(outer, low, high, outside=True) * weight
-        if level == integrand.dim - 1:
-            break
+        yield Lines(outer, weight, low, high)
         lower, upper = (low - mean[level]) / sigma[level], (high - mean[level]) / sigma[level]
         sign, mass = np.where(lower > 0, -1.0, 1.0), normal_mass(lower, upper)
         quantile = special.ndtr(sign * lower) + sign * uniform[level] * mass
         t = sign * special.ndtri(np.clip(quantile, 1e-300, 1 - 1e-16))
         v = np.clip(mean[level] + t * sigma[level], low, high)
-        weight = weight * (mass * sigma[level] * np.exp((t * t - (v + integrand.anchor[level]) ** 2) / 2))
+        weight = weight * (mass * sigma[level] * np.exp((t * t - (v + anchor[level]) ** 2) / 2))
         outer = np.vstack([outer, v])
+    yield Lines(outer, weight, *limits(outer))
+
+
+def sampled_lines(domain: Domain, spread: Vector) -> Iterator[Lines]:
+    """Yield the lines of all the scrambles as one rule, for a Gaussian of this `spread` in each coordinate."""
+    uniform = _uniform(len(spread) - 1, MOST_POWER)
+    for lines in _drawn_lines(domain.anchor, domain.limits, uniform, -domain.anchor, spread):
+        yield lines._replace(weights=lines.weights / uniform.shape[1])
+
+
+def _walk(
+    integrand: Integrand, limits: Limits, uniform: Matrix, mean: Vector, sigma: Vector, outside: bool
+) -> tuple[Matrix, Matrix]:
+    """Return each point's estimate of the mass held and, if `outside` is wanted, of the mass that escapes."""
+    escaped = np.zeros((len(integrand.sums), uniform.shape[1]))
+    for outer, weight, low, high in _drawn_lines(integrand.anchor, limits, uniform, mean, sigma):
+        if outside:
+            escaped += integrand.line(outer, low, high, outside=True) * weight
     return integrand.line(outer, low, high, outside=False) * weight, escaped
 
 

@@ -1,0 +1,87 @@
+"""A user's cvxpy constraints on theta."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from snpcvx._errors import InputError
+
+ConstraintFunction = Callable[[Any], Sequence[Any]]
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """What the user's functions returned, and the variables that they were given for theta.
+
+    A solution keeps these and not the functions, which may not pickle and may read names that later change.
+    """
+
+    thetas: tuple[Any, ...]
+    stated: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, function: ConstraintFunction, size: int) -> Constraints:
+        import cvxpy as cp
+
+        if not callable(function):
+            raise InputError(
+                "The constraints must be a function from theta to cvxpy constraints, such as "
+                "lambda theta: [theta[0] == 0]. Mass and Moment go in shape=."
+            )
+        if not size:
+            raise InputError("This order leaves no coefficient to constrain. Raise the order.")
+        theta = cp.Variable(size, name="theta")
+        returned = function(theta)
+        stated = tuple(returned) if np.iterable(returned) else (returned,)
+        for place, each in enumerate(stated):
+            if not isinstance(each, cp.Constraint):
+                raise InputError(
+                    f"Added constraint {place} is {type(each).__name__}, not a cvxpy constraint. Return a list "
+                    "of comparisons of the function's own argument."
+                )
+            if not each.is_dcp():
+                raise InputError(f"Added constraint {place} is not convex by cvxpy's rules. Restate it.")
+        return cls((theta,), stated)
+
+    def copy(self) -> Constraints:
+        """Return the constraints as they stand now, on variables of their own."""
+        return copy.deepcopy(self)
+
+    def __add__(self, other: Constraints) -> Constraints:
+        return Constraints(self.thetas + other.thetas, self.stated + other.stated)
+
+    def violation(self) -> float:
+        """Return the most by which the last solve broke a constraint, as a share of its terms where they exceed 1."""
+        return max(
+            (
+                np.max(each.violation(), initial=0.0)
+                / max(np.max(np.abs(side.value), initial=1.0) for side in each.args)
+                for each in self.stated
+            ),
+            default=0.0,
+        )
+
+    def slopes(self, factor: float) -> tuple[Any, ...]:
+        """Return the slope of the optimum in each constraint's limit, where cvxpy minimised `factor` times it."""
+        return tuple(_scaled(each.dual_value, _direction(each) / factor) for each in self.stated)
+
+
+def _direction(constraint: Any) -> float:
+    """Return the sign that turns cvxpy's multiplier into a slope in the constant side, or else in the right one."""
+    from cvxpy import constraints as kinds
+
+    if isinstance(constraint, kinds.Equality | kinds.Inequality):
+        left, right = constraint.args
+        return 1.0 if left.is_constant() and not right.is_constant() else -1.0
+    return -1.0 if isinstance(constraint, kinds.Zero | kinds.NonPos) else 1.0
+
+
+def _scaled(dual: Any, factor: float) -> Any:
+    if isinstance(dual, list):
+        return [_scaled(part, factor) for part in dual]
+    return np.nan if dual is None else (factor * np.asarray(dual, dtype=float))[()]
