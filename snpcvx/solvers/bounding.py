@@ -15,7 +15,7 @@ _FIRST_RANK = 6
 """Solutions mostly have rank 1 to 4, and a column to spare shows that the low rank hides nothing."""
 _FREE_ROUNDS, _STEPS = 12, 250
 """The rounds of a solve without constraints, and the L-BFGS steps between two certificates."""
-_FINEST_SLOPE, _FIRST_SLOPE, _SLOPE_FALL = 1e-10, 1e-4, 0.1
+_FINEST_SLOPE, _FIRST_SLOPE, _SLOPE_FALL = 1e-10, 3e-3, 0.1
 """Where L-BFGS stops. While the multipliers are still wrong, more digits would be wasted."""
 LEAST_COLUMN = 1e-2
 """A shorter column of the factor does not count towards its rank."""

@@ -21,7 +21,7 @@ CONTRADICTORY = (
 )
 MOST_ROUNDS = 60
 """A tight mass falls about tenfold in a round, and the multipliers then settle in three or four."""
-_STIFFNESS = 30.0
+_STIFFNESS = 15.0
 """The penalty's curvature over the likelihood's. The multipliers' error falls by about this factor in a round,
 and a round of L-BFGS gets longer with it."""
 _FIRMEST = 1e3

@@ -144,7 +144,11 @@ def refine(
         if start.theta is None:
             return replace(start, stage="refine", solver=name, iterations=0, seconds=0.0, _history=None)
         start = start.theta
-    solve = None if name == TRUST_REGION else solver_of(name, options, problem.q, terms.constraints)
+    solve = (
+        None
+        if name == TRUST_REGION or terms.shape
+        else solver_of(name, options, problem.q, terms.constraints)
+    )
     started, c = time.perf_counter(), whitened.coefficients(start)
     likelihood = Likelihood(whitened, c, terms.penalty)
     ridge = degree_ridge(whitened.design, terms.penalty)

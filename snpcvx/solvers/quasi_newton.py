@@ -77,7 +77,8 @@ def descend(signed: SignedProblem, tolerance: float, max_steps: int, visit: Visi
         quick = design.single() if rough else design
         margins = quick.apply(c)
         multipliers: Vector = np.zeros(design.n)
-        pull, change, direction, last = np.zeros((4, design.size))
+        pull: Vector = np.zeros(design.size)
+        change, direction, last = np.zeros((3, design.size))
         for step in range(min(_MOST_STEPS, max_steps) + 1):
             # Only changes pass through the quick basis, so its errors shrink with them.
             earlier, multipliers = multipliers, weights / margins

@@ -203,9 +203,8 @@ def solve_global(
             best = best._replace(
                 gradient_norm=pattern.gradient_norm(best.coefficients), duals=forms.duals(np.zeros(0))
             )
-    name = square.SOLVER if len(forms) else "newton"
     solution = whitened.solution(
-        best, Terms(shape=shapes), stage="global", branch="mixed", solver=name, started=started
+        best, Terms(shape=shapes), stage="global", branch="mixed", solver="newton", started=started
     )
     if solution.objective < found.objective and best.coefficients is not None:
         found.factor, found.objective = best.coefficients[:, None], solution.objective

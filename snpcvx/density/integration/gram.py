@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from snpcvx._arrays import Matrix, Vector, row_blocks
+from snpcvx._arrays import Array, Matrix, Vector, row_blocks
 from snpcvx._errors import SnpWarning
 from snpcvx.density.component import Component
 from snpcvx.density.integration.domains import Domain, FlatDomain, domain_of
@@ -28,9 +28,10 @@ def _over_lines(lines: Lines, anchor: Vector, order: int, outside: bool) -> Matr
     level = len(lines.outer)
     indices = multi_indices(level + 1, order)
     leading, last = halves(level + 1, order, level)[0], indices[:, -1]
-    gram = np.zeros((len(indices), len(indices)))
+    gram: Matrix = np.zeros((len(indices), len(indices)))
     for block in row_blocks(len(lines.weights), len(indices) + (order + 1) ** 2):
         lower, upper = lines.low[block] + anchor[level], lines.high[block] + anchor[level]
+        inner: Array
         if outside:
             far = np.full(len(lower), np.inf)
             inner = interval_matrix(-far, lower, order, far) + interval_matrix(upper, far, order, far)
