@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from snpcvx.risk import *  # noqa: F403
     from snpcvx.simulation import *  # noqa: F403
     from snpcvx.solvers import *  # noqa: F403
+    from snpcvx.study import load_study as load_study
     from snpcvx.study import run_study as run_study
     from snpcvx.tables import read_samples as read_samples
 
@@ -31,7 +32,7 @@ _EXPORTS = {
     "filtering": "Filter",
     "risk": "KeepOut KeepOutSolution chance_constraint joint_chance_constraint solve_keep_out",
     "tables": "read_samples",
-    "study": "run_study",
+    "study": "load_study run_study",
 }
 _LAYER_OF = {name: layer for layer, names in _EXPORTS.items() for name in names.split()}
 

@@ -6,15 +6,13 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike, NDArray
 
 from snpcvx._errors import InputError
 from snpcvx.density import Density
 from snpcvx.plots.densities import (
-    DENSITY_COLOUR,
     MASSES,
-    contour_widths,
+    contour_legend,
     draw_contours,
     draw_density,
     named,
@@ -79,11 +77,7 @@ def plot_corner(
         grid[j, i].set_axis_off()
     if dim > 1:
         _keep_outer_labels(grid)
-        # The panels are too small for labels on the contours.
-        shown = sorted(set(masses), reverse=True)
-        lines = [Line2D([], [], color=DENSITY_COLOUR, lw=width) for width in contour_widths(len(shown))]
-        labels = [f"{100 * mass:g} %" for mass in shown]
-        grid[0, 1].legend(lines, labels, title="Mass inside", loc="center", frameon=False, reverse=True)
+        contour_legend(grid[0, 1], masses, loc="center")
     return grid
 
 

@@ -4,9 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
 from snpcvx._arrays import Matrix, Vector, as_finite
@@ -197,6 +200,14 @@ def _dots(ax: Axes, view: Sequence[Span], points: Matrix) -> None:
 def contour_widths(count: int) -> Vector:
     """Return the line widths of contours, from the outermost inwards."""
     return np.linspace(0.6, 1.6, count)
+
+
+def contour_legend(owner: Axes | Figure, masses: Sequence[float], **options: Any) -> None:
+    """Name the contours in a legend, for panels on which labels would hide too much."""
+    shown = sorted(set(masses), reverse=True)
+    lines = [Line2D([], [], color=DENSITY_COLOUR, lw=width) for width in contour_widths(len(shown))]
+    labels = [f"{100 * mass:g} %" for mass in shown]
+    owner.legend(lines, labels, title="Mass inside", frameon=False, reverse=True, **options)
 
 
 def named(density: Density) -> Density:

@@ -1,4 +1,4 @@
-"""The user's code behind a study's `function`, read once so that what is run is what was checksummed.
+"""The user's code behind a study's function, solver or kind, read once so that what is run is what was checksummed.
 
 An ordinary import would give a stale module after an edit, or another study's namesake. So the modules are
 loaded from the copy, inside a package that is named after their content.
@@ -44,7 +44,9 @@ class Code:
     def read(cls, target: str, folder: Path) -> "Code":
         name, _, attribute = target.partition(":")
         if not name or not attribute:
-            raise InputError(f"A source's function must have the form 'module:function', not {target!r}.")
+            raise InputError(
+                f"Name your code in the form 'module:function' or 'module:Class', not {target!r}."
+            )
         roots = [folder, *(Path(entry).absolute() for entry in sys.path if not is_installed(entry or "."))]
         modules: dict[str, tuple[Path, bytes]] = {}
         wanted, tried = [name], set()
@@ -61,7 +63,10 @@ class Code:
                     wanted += _imports(found, *modules[found])
         return cls(target, folder, modules)
 
-    def checksums(self) -> tuple[str | None, str | None]:
+    def digest(self) -> str | None:
+        return joined_digest(*self._checksums())
+
+    def _checksums(self) -> tuple[str | None, str | None]:
         """Return that of the function's module, and that of the others; None where there is nothing to read."""
         name = self.target.partition(":")[0]
         others = {key: text for key, (_, text) in self.modules.items() if key != name}
@@ -92,7 +97,7 @@ class Code:
         if not callable(function := getattr(module, attribute, None)):
             callables = [key for key, value in vars(module).items() if callable(value)]
             raise InputError(
-                f"Module {name!r} has no function {attribute!r}. {suggestion(attribute, callables)}"
+                f"Module {name!r} has no function or class {attribute!r}. {suggestion(attribute, callables)}"
             )
         return function
 
@@ -121,6 +126,11 @@ class Code:
             return builtins.__import__(name, globals, locals, fromlist, level)
         module = builtins.__import__(f"{self.package}.{name}", globals, locals, fromlist)
         return module if fromlist else sys.modules[f"{self.package}.{top}"]
+
+
+def joined_digest(content: str | None, rest: str | None) -> str | None:
+    """Join the checksum that version 1 of the results kept to that of what it missed: a header, or imports."""
+    return content and f"{content}+{rest}"
 
 
 def _checksum(content: Any) -> str:

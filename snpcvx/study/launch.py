@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from snpcvx._files import PathLike
 from snpcvx._limits import check_cells
 from snpcvx.study.bundled import find_study
-from snpcvx.study.kind import least_cells
+from snpcvx.study.cells import least_cells
 from snpcvx.study.settings import Section, read_settings
 
 if TYPE_CHECKING:
@@ -36,8 +36,8 @@ def run_study(
         beside the file; for a dict, in the current folder. The paper's studies go by their names:
         ``"objective_gap"``, ``"lorenz_density"`` and ``"box_probability"``.
     output : path, optional
-        A folder for ``runs.csv``, ``summary.md``, the figures and the settings. Cells that it already
-        holds are not run again, unless they failed. By default nothing is written.
+        A folder for ``runs.csv``, ``summary.md``, the LaTeX tables, the figures and the settings. Cells that
+        it already holds are not run again, unless they failed. By default nothing is written.
     jobs : int, optional
         The number of processes, by default one a core. Timings aside, the rows do not depend on it.
     executor : concurrent.futures.Executor, distributed.Client or str, optional
@@ -48,8 +48,8 @@ def run_study(
     Returns
     -------
     pandas.DataFrame
-        The coordinates and results of each run. A cell that raised an exception has one row, with
-        the `status` ``"failed"`` and the message under `error`.
+        The coordinates and results of each run. `message` says why a stage failed or fell short. A cell that
+        raised an exception has one row, with the `status` ``"failed"`` and the exception under `error`.
 
     Raises
     ------
@@ -60,6 +60,10 @@ def run_study(
     -----
     SnpWarning
         If cells failed.
+
+    See Also
+    --------
+    load_study : The same table, from `output`.
 
     References
     ----------

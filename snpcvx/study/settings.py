@@ -25,6 +25,9 @@ class Section:
     def __contains__(self, key: str) -> bool:
         return key in self.values
 
+    def __getitem__(self, key: str) -> Any:
+        return self.get(key)
+
     def place(self, key: str) -> str:
         return f"{self.name}.{key}" if self.name else key
 
@@ -83,12 +86,17 @@ def read_settings(study: PathLike | Mapping[str, Any]) -> dict[str, Any]:
             raise InputError(f"'{study}' is not TOML in UTF-8: {error}. Correct it there.") from None
     if not isinstance(study, Mapping):
         raise InputError(f"A study is the path of a TOML file or a dict, not {type(study).__name__}.")
-    settings = {"version": VERSION, "seed": 0} | json.loads(json.dumps(study, default=_plain))
+    settings = {"version": VERSION, "seed": 0} | as_plain(study)
     if (version := Section(settings).count("version", minimum=1)) > VERSION:
         raise InputError(
             f"The study has version {version}, but this snpcvx reads up to {VERSION}. Upgrade snpcvx."
         )
     return settings
+
+
+def as_plain(value: Any) -> Any:
+    """Return a value as it will come back from JSON."""
+    return json.loads(json.dumps(value, default=_plain))
 
 
 def _plain(value: Any) -> Any:

@@ -14,7 +14,7 @@ import numpy as np
 from scipy import stats
 
 from snpcvx import systems
-from snpcvx._arrays import Matrix, Vector, as_count, as_finite, cholesky_factor
+from snpcvx._arrays import Matrix, Vector, as_count, as_finite, as_shares, cholesky_factor
 from snpcvx._errors import InputError, SnpWarning, check_choice, suggestion
 from snpcvx._limits import check_dim, check_rows
 from snpcvx._text import described
@@ -23,15 +23,15 @@ from snpcvx.simulation import Runs, simulate
 from snpcvx.simulation.noise import Streams, seed_from, takes_rng
 from snpcvx.simulation.outcomes import as_columns
 from snpcvx.simulation.samplers import SAMPLERS, UNWEIGHTED
-from snpcvx.study.code import Code
+from snpcvx.study.code import Code, joined_digest
 from snpcvx.study.settings import Section
-from snpcvx.tables import read_samples
+from snpcvx.tables.reading import read_table
 
 SYSTEMS = [name for name in systems.__all__ if not name.startswith("from_")]
 _ORBIT = ("x", "y", "z", "vx", "vy", "vz")
 _OUTPUT_NAMES = {"lorenz": _ORBIT[:3], "two_body": _ORBIT, "three_body": _ORBIT, "van_der_pol": ("x", "v")}
-_MODEL_KEYS = ("parameters", "inputs", "sampler", "names", "columns")
-_KEYS = {"system": _MODEL_KEYS, "function": _MODEL_KEYS, "file": ("columns",)}
+_MODEL_KEYS = ("parameters", "inputs", "sampler", "names", "columns", "weights")
+_KEYS = {"system": _MODEL_KEYS, "function": _MODEL_KEYS, "file": ("columns", "weights")}
 # Streams of random numbers that must never overlap.
 _FITTED, _HELD_OUT, _PROBE = range(3)
 _STREAMS: dict[tuple[int, bool], Streams] = {}
@@ -42,7 +42,8 @@ class Simulator:
     """Runs of a model on random inputs.
 
     It holds a system's name or the user's `code`, so that any process can rebuild the model, even on a machine
-    without the study's folder. `keys` orders the outputs of a model that returns a dict.
+    without the study's folder. `keys` orders the outputs of a model that returns a dict. If it is `weighted`,
+    the samples end in a column of weights, which `names` leaves out.
     """
 
     seed: int
@@ -55,12 +56,19 @@ class Simulator:
     sampler: str
     columns: list[int] | None = None
     keys: tuple[str, ...] = ()
+    weighted: bool = False
     home: int = field(default_factory=os.getpid)
 
     def model(self) -> Any:
         if self.code is None:
             return getattr(systems, self.target)(**self.parameters)
         return partial(self._call, self.code.function())
+
+    def usual_parameters(self) -> dict[str, Any]:
+        """Return the numbers and text that the model takes for the parameters that a study leaves out."""
+        signature = _signature(getattr(systems, self.target) if self.code is None else self.code.function())
+        usual = {name: each.default for name, each in signature.parameters.items()} if signature else {}
+        return {name: value for name, value in usual.items() if isinstance(value, int | float | str)}
 
     def _call(self, function: Callable[..., Any], inputs: Matrix) -> Any:
         """Call the user's function. Its noise follows from the seed and the inputs, and so from the cell."""
@@ -103,7 +111,9 @@ class Simulator:
         if not hasattr(model, "trajectory"):
             return None
         start = [law.mean() for law in self.inputs] if isinstance(self.inputs, list) else self.inputs.mean
-        return self._chosen(model.trajectory(np.asarray(start), 600)) if np.isfinite(start).all() else None
+        if not np.isfinite(start).all():
+            return None
+        return self._chosen(model.trajectory(np.asarray(start), 600))[:, : len(self.names)]
 
     def _run(self, count: int, sampler: str, stream: list[int]) -> Matrix:
         runs = self.runs(self.model(), count, sampler, stream)
@@ -114,7 +124,7 @@ class Simulator:
                 f"A study needs finite outputs, but {len(runs.failures):,} of {count:,} runs failed "
                 f"({runs.failures[0].reason}). Correct the model, or narrow its inputs."
             )
-        return as_finite(outputs, "The model's outputs", (count, len(self.names)))
+        return as_finite(outputs, "The model's outputs", (count, len(self.names) + self.weighted))
 
     def _chosen(self, outputs: Matrix) -> Matrix:
         return outputs if self.columns is None else outputs[:, self.columns]
@@ -131,19 +141,18 @@ def _streams(function: Callable[..., Any], in_worker: bool) -> Streams:
     return _STREAMS[key]
 
 
-def _digest(content: str | None, rest: str | None) -> str | None:
-    """Join the checksum that version 1 of the results kept to that of what it missed: a header, or imports."""
-    return content and f"{content}+{rest}"
-
-
 @dataclass(frozen=True)
 class SampleFile:
-    """Rows of a file. Each trial shuffles them, fits to the first ones and holds out the last."""
+    """Rows of a file. Each trial shuffles them, fits to the first ones and holds out the last.
+
+    If it is `weighted`, the rows end in their weights, which `names` leaves out.
+    """
 
     seed: int
     names: tuple[str, ...]
     digest: str | None
     rows: Matrix
+    weighted: bool = False
 
     def draw(self, count: int, trial: int) -> Matrix:
         return self.rows[self._shuffled(trial)[:count]]
@@ -168,14 +177,21 @@ class SampleFile:
 Source = Simulator | SampleFile
 
 
-def read_source(section: Section, seed: int, folder: Path) -> Source:
-    """Build the source that a [source] table describes. Its files are looked for in `folder`."""
+def read_source(section: Section, seed: int, folder: Path, swept: Mapping[str, Any] | None = None) -> Source:
+    """Build the source that a [source] table describes. Its files are looked for in `folder`.
+
+    `swept` holds values from [sweep.parameters], which replace those of the table.
+    """
     section.allow([*_KEYS, *_MODEL_KEYS])
     given = [key for key in _KEYS if key in section]
     if len(given) != 1:
         raise InputError(f"[{section.name}] needs exactly one of the keys 'system', 'function' and 'file'.")
     section.allow([*given, *_KEYS[given[0]]])
-    source = _read_file(section, seed, folder) if "file" in section else _read_model(section, seed, folder)
+    source: Source
+    if "file" in section:
+        source = _read_file(section, seed, folder)
+    else:
+        source = _read_model(section, seed, folder, Section(swept or {}, "sweep.parameters"))
     check_dim(len(source.names))
     return source
 
@@ -196,23 +212,27 @@ def find_columns(source: Source, columns: Any, place: str) -> list[int]:
 
 
 def _read_file(section: Section, seed: int, folder: Path) -> SampleFile:
-    columns = section.several("columns") if "columns" in section else None
-    table = read_samples(folder / section.text("file"), columns=columns)
-    rows = np.ascontiguousarray(table, dtype=float)
-    names = tuple(map(str, table.columns))
+    columns = list(map(str, section.several("columns"))) if "columns" in section else None
+    weights = section.text("weights") if "weights" in section else None
+    table = read_table(folder / section.text("file"), columns, weights=weights)
+    rows = np.ascontiguousarray(table.samples, dtype=float)
+    if table.weights is not None:
+        rows = np.column_stack([rows, as_shares(table.weights, len(rows))])
+    names = tuple(map(str, table.samples.columns))
     header = hashlib.sha256(ascii(names).encode()).hexdigest()[:16]
-    return SampleFile(seed, names, _digest(hashlib.sha256(rows.data).hexdigest(), header), rows)
+    digest = joined_digest(hashlib.sha256(np.ascontiguousarray(rows).data).hexdigest(), header)
+    return SampleFile(seed, names, digest, rows, weighted=weights is not None)
 
 
-def _read_model(section: Section, seed: int, folder: Path) -> Simulator:
+def _read_model(section: Section, seed: int, folder: Path, swept: Section) -> Simulator:
     digest = code = None
     if "system" in section:
         check_choice(section.place("system"), target := section.text("system"), SYSTEMS)
-        parameters = _read_parameters(section, getattr(systems, target))
+        parameters = _read_parameters(section, swept, getattr(systems, target))
     else:
         code = Code.read(target := section.text("function"), folder)
-        parameters = _read_parameters(section, code.function(), "inputs")
-        digest = _digest(*code.checksums())
+        parameters = _read_parameters(section, swept, code.function(), "inputs")
+        digest = code.digest()
     sampler = section.text("sampler", "random")
     if sampler in SAMPLERS and sampler not in UNWEIGHTED:
         raise InputError(
@@ -221,19 +241,35 @@ def _read_model(section: Section, seed: int, folder: Path) -> Simulator:
         )
     check_choice(section.place("sampler"), sampler, UNWEIGHTED)
     source = Simulator(seed, (), digest, target, code, parameters, _read_inputs(section), sampler)
-    dim, keys = _probe(source, section)
+    dim, keys = _probe(source, section, swept)
     source = replace(source, keys=keys)
     names = section.several("names", list(keys or _OUTPUT_NAMES.get(target) or shown_names(None, dim)))
     if len(names) != dim or not all(isinstance(name, str) for name in names):
         raise InputError(f"{section.place('names')} must give one name in quotes to each of {dim} outputs.")
-    source = replace(source, names=tuple(names))
-    if "columns" not in section:
+    return _with_columns(replace(source, names=tuple(names)), section)
+
+
+def _with_columns(source: Simulator, section: Section) -> Simulator:
+    """Confine a model to the outputs that the section chooses, and to that which holds the weights."""
+    if "columns" not in section and "weights" not in section:
         return source
-    columns = find_columns(source, section.several("columns"), section.place("columns"))
-    return replace(source, names=tuple(names[k] for k in columns), columns=columns)
+    weights = (
+        find_columns(source, [section.get("weights")], section.place("weights"))
+        if "weights" in section
+        else []
+    )
+    others = [k for k in range(len(source.names)) if k not in weights]
+    columns = find_columns(source, section.several("columns", others), section.place("columns"))
+    if set(weights) & set(columns):
+        raise InputError(
+            f"Column {source.names[weights[0]]!r} holds the weights, so it cannot be fitted too. "
+            f"Leave it out of {section.place('columns')}."
+        )
+    names = tuple(source.names[k] for k in columns)
+    return replace(source, names=names, columns=columns + weights, weighted=bool(weights))
 
 
-def _probe(source: Simulator, section: Section) -> tuple[int, tuple[str, ...]]:
+def _probe(source: Simulator, section: Section, swept: Section) -> tuple[int, tuple[str, ...]]:
     """Make two runs, which expose a wrong model before any cell. Return the number of outputs, and a dict's keys."""
     returned = []
 
@@ -245,27 +281,37 @@ def _probe(source: Simulator, section: Section) -> tuple[int, tuple[str, ...]]:
         model = source.model()
         runs = source.runs(watched, 2, source.sampler, [_PROBE])
     except Exception as error:
+        at = "".join(f", with {swept.place(name)} = {value!r}," for name, value in swept.values.items())
         raise InputError(
-            f"A first run of {source.target!r} on 2 inputs failed ({described(error)}). "
+            f"A first run of {source.target!r} on 2 inputs{at} failed ({described(error)}). "
             f"Check the model and [{section.name}]."
         ) from error
     keyed = any(isinstance(each, Mapping) for each in returned)
     return runs.outputs.shape[1], (runs.names or ()) if keyed else ()
 
 
-def _read_parameters(section: Section, function: Callable[..., Any], *leading: Any) -> dict[str, Any]:
-    parameters = section.section("parameters", {})
+def _signature(function: Callable[..., Any]) -> inspect.Signature | None:
     try:
-        signature = inspect.signature(function)
-    except ValueError:  # Compiled functions may have no signature; their first run checks them.
-        return dict(parameters.values)
+        return inspect.signature(function)
+    except ValueError:  # Compiled functions may have none; their first run checks them.
+        return None
+
+
+def _read_parameters(
+    section: Section, swept: Section, function: Callable[..., Any], *leading: Any
+) -> dict[str, Any]:
+    fixed = section.section("parameters", {})
+    parameters = {**fixed.values, **swept.values}
+    if (signature := _signature(function)) is None:
+        return parameters
     if all(each.kind is not each.VAR_KEYWORD for each in signature.parameters.values()):
-        parameters.allow(list(signature.parameters)[len(leading) :])
+        for table in (fixed, swept):
+            table.allow(list(signature.parameters)[len(leading) :])
     try:
-        signature.bind(*leading, **({"rng": None} if takes_rng(function) else {}) | dict(parameters.values))
+        signature.bind(*leading, **({"rng": None} if takes_rng(function) else {}) | parameters)
     except TypeError as error:
-        raise InputError(f"{parameters.name} does not suit the model: {error}. Correct it.") from None
-    return dict(parameters.values)
+        raise InputError(f"{fixed.name} does not suit the model: {error}. Correct it.") from None
+    return parameters
 
 
 def _read_inputs(source: Section) -> Any:

@@ -4,7 +4,7 @@ import json
 import os
 import platform
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -13,30 +13,41 @@ from snpcvx._errors import InputError, counted
 from snpcvx._files import read_bytes, sync_folder, write_text
 from snpcvx._journal import Journal
 from snpcvx._version import __version__
-from snpcvx.study.kind import Cell, Row
+from snpcvx.study.cells import Cell, Row, cell_key, expand, has_failed
+from snpcvx.study.kind import Kind
 
 VERSION = 2
 """Version 1 named one snpcvx for the whole folder, in the settings; version 2 names one in each cell.
-Its checksums go on after a "+", to cover a file's header and the modules that a function imports."""
+Its checksums go on after a "+", to cover a file's header and the modules that a function imports.
+Its settings also list the cells, as grids, and say what the names of solvers and of a user's kind stood for."""
 SETTINGS, JOURNAL, RUNS, SUMMARY = "settings.json", "cells.jsonl", "runs.csv", "summary.md"
+HISTORY, TABLE = "history.csv", "table_{}.tex"
 _LIBRARIES = ("numpy", "scipy", "cvxpy", "clarabel", "pandas", "matplotlib", "scikit-learn")
 _REMEDY = "Choose another output folder, or delete this one to start afresh."
 
 
-def cell_key(cell: Cell) -> str:
-    return json.dumps(cell, sort_keys=True)
-
-
 class Results:
-    """The rows of the cells that have been run, by `cell_key`, and the version of snpcvx behind each."""
+    """The cells that have been run, by `cell_key`: each one's rows, and the version of snpcvx behind them."""
 
-    def __init__(self, journal: Journal | None = None) -> None:
-        self._journal = journal
+    def __init__(self, defaults: Mapping[str, Any], journal: Journal | None = None) -> None:
+        self._defaults, self._journal = defaults, journal
+        self.cells: dict[str, Cell] = {}
         self.rows: dict[str, list[Row]] = {}
         self.versions: dict[str, str] = {}
 
+    def key(self, cell: Cell) -> str:
+        return cell_key(cell, self._defaults)
+
+    def of(self, cell: Cell) -> list[Row]:
+        """Return a cell's rows, or none if it has not been run."""
+        return self.rows.get(self.key(cell), [])
+
+    def note(self, cell: Cell, rows: list[Row], version: str) -> None:
+        key = self.key(cell)
+        self.cells[key], self.rows[key], self.versions[key] = cell, rows, version
+
     def add(self, cell: Cell, rows: list[Row]) -> None:
-        self.rows[cell_key(cell)], self.versions[cell_key(cell)] = rows, __version__
+        self.note(cell, rows, __version__)
         if self._journal is not None:
             self._journal.append([{"cell": cell, "rows": rows, "snpcvx": __version__}])
 
@@ -52,33 +63,46 @@ class Results:
         )
 
 
-def claim(folder: Path, settings: dict[str, Any], digest: Any, cells: list[Cell]) -> Results:
+def claim(folder: Path, settings: dict[str, Any], kind: Kind, cells: list[Cell]) -> Results:
     """Take a folder for a study, and return the results already in it. A refusal changes nothing."""
     here = _environment()
     record = {
         "version": VERSION,
         "snpcvx": __version__,
-        "source_sha256": digest,
+        "source_sha256": kind.digest,
+        "kind_sha256": kind.code_digest,
+        "solvers": kind.solvers,
         "study": settings,
         "environments": [here],
+        "defaults": kind.defaults,
+        "grids": [{axis: list(values) for axis, values in grid.items()} for grid in kind.grids],
     }
-    results = Results(Journal(folder / JOURNAL))
+    results = Results(kind.defaults, Journal(folder / JOURNAL))
+    ours = (
+        JOURNAL,
+        RUNS,
+        SUMMARY,
+        HISTORY,
+        TABLE.format("*"),
+        "*.png",
+        *map("{}.pdf".format, kind.figure_names),
+    )
     if (folder / SETTINGS).exists():
         earlier = _read_record(folder / SETTINGS)
         known = _known_cases(record, earlier)
-        changes = list(_differences(_identity(earlier), _identity(known)))
-        if changes := changes + list(_changed_sources(earlier["source_sha256"], known["source_sha256"])):
+        changes = [*_differences(_identity(earlier), _identity(known))]
+        changes += _changed_sources(earlier["source_sha256"], known["source_sha256"])
+        if not changes:
+            results = _read_journal(folder, earlier["snpcvx"], kind.defaults)
+            changes += _changed_code(earlier, record, results)
+        if not changes and (dropped := sorted(results.rows.keys() - set(map(results.key, cells)))):
+            changes.append(f"the sweep no longer has {len(dropped):,} of its cells, such as {dropped[0]}")
+        if changes:
             raise InputError(f"'{folder}' holds results of other settings: {'; '.join(changes)}. {_REMEDY}")
         # The settings keep naming the version that began the folder, which stands for cells that name none.
         record["snpcvx"] = earlier["snpcvx"]
-        results = _read_journal(folder, earlier["snpcvx"])
-        if dropped := sorted(results.rows.keys() - set(map(cell_key, cells))):
-            raise InputError(
-                f"'{folder}' holds results of other settings: the sweep no longer has {len(dropped):,} of "
-                f"its cells, such as {dropped[0]}. {_REMEDY}"
-            )
         record["environments"] = [each for each in earlier["environments"] if each != here] + [here]
-    elif taken := [path for name in (JOURNAL, RUNS, SUMMARY, "*.png") for path in folder.glob(name)]:
+    elif taken := [path for name in ours for path in folder.glob(name)]:
         raise InputError(
             f"'{folder}' holds '{taken[0].name}' but no {SETTINGS}, so a study could overwrite other work. "
             "Choose another output folder."
@@ -94,19 +118,45 @@ def claim(folder: Path, settings: dict[str, Any], digest: Any, cells: list[Cell]
     return results
 
 
-def _read_journal(folder: Path, first_version: str) -> Results:
+def read(folder: Path) -> tuple[list[Cell], Results]:
+    """Return the cells of the study in a folder, in the order of its sweep, and the results that it has."""
+    if not (folder / SETTINGS).is_file():
+        raise InputError(
+            f"'{folder}' is no study's output, as it has no {SETTINGS}. Give the folder that has."
+        )
+    record = _read_record(folder / SETTINGS)
+    results = _read_journal(folder, record["snpcvx"], record["defaults"])
+    if record["grids"]:
+        return expand(record["grids"]), results
+    return _in_released_order(list(results.cells.values()), record["study"]), results
+
+
+def _in_released_order(cells: list[Cell], study: dict[str, Any]) -> list[Cell]:
+    """Sort the cells of a folder that lists no grids: numbers ascend, and names come as in the settings."""
+    solvers = study.get("sweep", {}).get("solver", "auto")
+    listed = solvers if isinstance(solvers, list) else [solvers]
+    names = {"method": ["snp"], "case": list(study.get("cases", ())), "solver": listed}
+
+    def rank(axis: str, value: Any) -> Any:
+        return [*names.get(axis, ()), value].index(value) if isinstance(value, str) else value
+
+    return sorted(cells, key=lambda cell: [rank(*item) for item in cell.items()])
+
+
+def _read_journal(folder: Path, first_version: str, defaults: Mapping[str, Any]) -> Results:
     path = folder / JOURNAL
-    results = Results(journal := Journal(path))
+    results = Results(defaults, journal := Journal(path))
     if not path.exists():
         if (folder / RUNS).exists():
-            raise InputError(f"'{folder}' has lost its {JOURNAL}, so it cannot be resumed. {_REMEDY}")
+            raise InputError(
+                f"'{folder}' has lost its {JOURNAL}, so it cannot be opened or resumed. {_REMEDY}"
+            )
         return results
     for number, entry in journal.read():
         try:
-            key = cell_key(entry["cell"])
-            results.rows[key] = [dict(row, status=row["status"]) for row in entry["rows"]]
-            results.versions[key] = str(entry.get("snpcvx", first_version))
-        except (ValueError, KeyError, TypeError):
+            rows = [dict(row, status=row["status"]) for row in entry["rows"]]
+            results.note(entry["cell"], rows, str(entry.get("snpcvx", first_version)))
+        except (ValueError, KeyError, TypeError, AttributeError):
             raise InputError(
                 f"Line {number} of '{path}' is damaged. Delete it to run its cell again."
             ) from None
@@ -121,6 +171,10 @@ def _read_record(path: Path) -> dict[str, Any]:
         if not later:
             _identity(record), record["source_sha256"]
             record["environments"], record["snpcvx"] = list(record["environments"]), str(record["snpcvx"])
+            record["defaults"] = dict(record.get("defaults", {}))
+            record["solvers"] = {name: dict(each) for name, each in record.get("solvers", {}).items()}
+            grids = record.get("grids", ())
+            record["grids"] = [{axis: list(values) for axis, values in grid.items()} for grid in grids]
     except (ValueError, KeyError, TypeError, AttributeError):
         raise InputError(f"'{path}' is damaged, or is not a study's. Choose another output folder.") from None
     if later:
@@ -134,12 +188,36 @@ def _read_record(path: Path) -> dict[str, Any]:
 def _identity(record: dict[str, Any]) -> dict[str, Any]:
     """Return the settings that a cell's rows depend on, its coordinates aside. So a sweep may grow."""
     study = {key: value for key, value in record["study"].items() if key not in ("title", "sweep")}
-    if "cases" in study:
+    if not _is_own_kind(record):
+        study.pop("solver_options", None)  # See `_changed_code`.
+    if _has_cases(record):
         study["cases"] = {
             name: {key: value for key, value in case.items() if key != "sweep"}
             for name, case in study["cases"].items()
         }
     return study
+
+
+def _is_own_kind(record: dict[str, Any]) -> bool:
+    """Say whether the kind is the user's, in whose settings a key may mean anything."""
+    return ":" in record["study"]["kind"]
+
+
+def _has_cases(record: dict[str, Any]) -> bool:
+    return "cases" in record["study"] and not _is_own_kind(record)
+
+
+def _changed_code(earlier: dict[str, Any], record: dict[str, Any], results: Results) -> Iterator[str]:
+    """Compare the kind and the solvers. Failed cells run again, so code that gave nothing else may change."""
+    kept = [cell for key, cell in results.cells.items() if not has_failed(results.rows[key])]
+    if kept and earlier.get("kind_sha256") != record["kind_sha256"]:
+        yield f"the code of the kind {record['study']['kind']!r} has changed"
+    for name, now in record["solvers"].items():
+        if any(cell.get("solver") == name for cell in kept):
+            was = earlier["solvers"].get(name, {})
+            yield from _differences(was.get("options", {}), now.get("options", {}), f"solver_options.{name}")
+            if was.get("code") != now.get("code"):
+                yield f"the code of the solver {name!r} has changed"
 
 
 def _changed_sources(old: Any, new: Any, place: str = "the source") -> Iterator[str]:
@@ -152,7 +230,7 @@ def _changed_sources(old: Any, new: Any, place: str = "the source") -> Iterator[
 
 def _known_cases(record: dict[str, Any], earlier: dict[str, Any]) -> dict[str, Any]:
     """Leave out the cases that are new, since no earlier cell depends on them."""
-    if "cases" not in record["study"]:
+    if not _has_cases(record):
         return record
     known = [name for name in record["study"]["cases"] if name in earlier["study"].get("cases", ())]
     return record | {

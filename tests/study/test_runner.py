@@ -88,6 +88,26 @@ def test_failed_cell_is_recorded_and_retried(settings):
     assert take_calls() == [30]
 
 
+def test_histories_survive_a_resume(settings):
+    runs = run(settings, output="out")
+    first = pd.read_csv("out/history.csv")
+    ends = first.query("stage == 'relax'").groupby(["samples", "branch"], sort=False)["objective"].last()
+    assert list(ends) == pytest.approx(list(runs.query("relax_status == 'optimal'")["relaxed_objective"]))
+    Path("out/history.csv").unlink()
+    settings["sweep"]["samples"].append(50)
+    run(settings, output="out")
+    pd.testing.assert_frame_equal(pd.read_csv("out/history.csv").query("samples < 50"), first)
+
+
+def test_a_users_own_papers_are_never_overwritten(settings):
+    Path("paper.tex").touch()
+    Path("objective_gap.pdf").touch()
+    with pytest.raises(InputError, match="could overwrite"):
+        run(settings, output=".")
+    Path("objective_gap.pdf").rename("paper.pdf")
+    run(settings, output=".")
+
+
 def test_a_sweep_may_grow(settings):
     run(settings, output="out")
     take_calls()

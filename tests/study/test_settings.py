@@ -5,7 +5,7 @@ import pytest
 
 from snpcvx._errors import InputError
 from snpcvx.study import run_study
-from snpcvx.study.kind import expand, least_cells
+from snpcvx.study.cells import expand, least_cells
 from snpcvx.study.runner import KINDS
 from snpcvx.study.settings import Section, read_settings
 
@@ -70,7 +70,7 @@ def test_dict_may_hold_arrays_and_ranges():
 @pytest.mark.parametrize(
     ("name", "cells"),
     [
-        ("objective_gap", 27),
+        ("objective_gap", 216),
         ("lorenz_density", 1),
         ("box_probability", 80),
         ("accuracy", 104),

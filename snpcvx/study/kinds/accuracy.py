@@ -10,9 +10,11 @@ import pandas as pd
 
 from snpcvx._arrays import Matrix
 from snpcvx._errors import InputError
-from snpcvx.study.kind import Cell, Grid, Row, read_trials, trial_range
+from snpcvx.estimation import estimate
+from snpcvx.study.cells import Cell, Grid, Row, read_trials, refuse_fit_axes, trial_range
+from snpcvx.study.kind import Kind
 from snpcvx.study.peers import densities as peers
-from snpcvx.study.report import COLOURS, markdown_table, panels
+from snpcvx.study.report import COLOURS, Spread, Table, panels
 from snpcvx.study.settings import Section
 from snpcvx.study.sources import SampleFile, Source, read_source
 
@@ -21,8 +23,6 @@ if TYPE_CHECKING:
 
 
 def _estimate(samples: Matrix, seed: int, **pinned: Any) -> peers.Tuned:
-    from snpcvx.estimation import estimate
-
     result = estimate(samples, rng=seed, **pinned)
     choices: Row = {"components": int(result.components), "order": int(result.order)}
     choices["penalty"] = float(result.penalty)
@@ -56,20 +56,28 @@ _STYLES = {
 _FITTED_SHARE = 0.8
 
 
-class Accuracy:
+class Accuracy(Kind):
     """Fit every method to the same samples, and score it on the same others: one row a method."""
 
     keys: ClassVar[tuple[str, ...]] = ("cases", "held_out")
+    figure_names = ("accuracy",)
 
     def __init__(self, settings: Section, folder: Path) -> None:
         cases = settings.section("cases")
         if not cases.values:
             raise InputError("The study has no cases. Add a source under [cases.NAME].")
+        for case in map(cases.section, cases.values):
+            if "weights" in case:
+                raise InputError(
+                    f"{case.place('weights')} cannot be used, as the peers of an accuracy study take no weights. "
+                    "Remove it, or use the kind 'marginals'."
+                )
         seed = settings.count("seed")
         self.sources = {name: read_source(cases.section(name), seed, folder) for name in cases.values}
         self.digest = {name: source.digest for name, source in self.sources.items()}
         self.held_out = settings.count("held_out", 5000, minimum=1)
-        trials = read_trials(settings.section("sweep").allow(["samples", "trials"]), "samples")
+        sweep = refuse_fit_axes(settings.section("sweep"), "accuracy")
+        trials = read_trials(sweep.allow(["samples", "trials"]), "samples")
         self.grids = [grid for name in self.sources for grid in self._grids(name, trials)]
 
     def _grids(self, name: str, trials: dict[int, int]) -> Iterator[Grid]:
@@ -94,6 +102,7 @@ class Accuracy:
     def run(self, cell: Cell) -> list[Row]:
         source, count, trial = self.sources[cell["case"]], cell["samples"], cell["trial"]
         samples, unseen = source.draw(count, trial), source.held_out(self._unseen(source, count), trial)
+        peers.warm_up()
         rows = []
         for method, train in METHODS.items():
             start = time.perf_counter()
@@ -105,7 +114,7 @@ class Accuracy:
             )
         return rows
 
-    def summary(self, runs: pd.DataFrame) -> str:
+    def summary(self, runs: pd.DataFrame) -> Iterator[str | Table]:
         leads, means = [], []
         for (case, count), scores in _scores(runs):
             where = {"Case": case, "N": count}
@@ -115,15 +124,15 @@ class Accuracy:
                 | {
                     "Trials": len(scores),
                     "Best peer": _LABELS[best],
-                    "Lead": _with_error(scores["estimate"] - scores[best], "+z.3f"),
-                    "Lead over order 0": _with_error(
-                        scores["estimate"] - scores["estimate_order_0"], "+z.3f"
-                    ),
+                    "Lead": _with_error(scores["estimate"] - scores[best]),
+                    "Lead over order 0": _with_error(scores["estimate"] - scores["estimate_order_0"]),
                 }
             )
-            means.append(where | {_LABELS[method]: _with_error(scores[method], "z.2f") for method in METHODS})
-        seconds = runs.pivot_table("seconds", "samples", "method", "median")[list(METHODS)]
-        seconds = seconds.reset_index().rename(columns=_LABELS | {"samples": "N"})
+            means.append(where | {_LABELS[method]: _with_error(scores[method]) for method in METHODS})
+        seconds = runs.pivot_table("seconds", ["case", "samples"], "method", "median", sort=False)[
+            list(METHODS)
+        ]
+        seconds = seconds.reset_index().rename(columns=_LABELS | {"case": "Case", "samples": "N"})
         key = (
             f"A score is the mean log-density, in nats, of up to {self.held_out:,} samples that the fit has not "
             "seen; higher is better. Entries are means over trials ± their standard error. Within a trial all "
@@ -136,20 +145,20 @@ class Accuracy:
                 f" At most {100 * _FITTED_SHARE:g} % of a file's rows are fitted. Its trials share rows, so "
                 "their standard errors are too small."
             )
-        parts = [
-            key,
-            "## The lead of `estimate`",
+        yield key
+        yield Table(
+            "lead",
+            "The lead of estimate",
+            pd.DataFrame(leads),
+            dict.fromkeys(["Lead", "Lead over order 0"], "+z.3f"),
             "The best peer has the highest mean among the Gaussian, the KDE, the Gaussian mixture and the single "
-            "SNP. Differences are taken trial by trial, and a negative one is a loss. The lead over `estimate` "
+            "SNP. Differences are taken trial by trial, and a negative one is a loss. The lead over estimate "
             "held to order 0 is what the polynomials bring.",
-            markdown_table(pd.DataFrame(leads)),
-            "## Scores",
-            markdown_table(pd.DataFrame(means)),
-            "## Seconds",
-            "The median time to tune and fit, over cases and trials.",
-            markdown_table(seconds, dict.fromkeys(_LABELS.values(), ".2f")),
-        ]
-        return "\n\n".join(parts)
+        )
+        note = "Held-out log-density in nats: the mean ± its standard error."
+        yield Table("scores", "Scores", pd.DataFrame(means), dict.fromkeys(_LABELS.values(), "z.2f"), note)
+        note = "The median time to tune and fit, over the trials."
+        yield Table("seconds", "Seconds", seconds, dict.fromkeys(_LABELS.values(), ".2f"), note)
 
     def figures(self, runs: pd.DataFrame) -> Iterator[tuple[str, "Figure"]]:
         cases = list(runs["case"].unique())
@@ -163,7 +172,7 @@ class Accuracy:
         figure.supylabel("Held-out log-density relative to estimate (nats; linear within ±0.1)", fontsize=10)
         handles, labels = axes[0, 0].get_legend_handles_labels()
         figure.legend(handles, labels, loc="outside upper center", ncols=6, frameon=False, fontsize=9)
-        yield "accuracy.png", figure
+        yield "accuracy", figure
 
 
 def _scores(runs: pd.DataFrame) -> Iterator[tuple[Any, pd.DataFrame]]:
@@ -172,9 +181,8 @@ def _scores(runs: pd.DataFrame) -> Iterator[tuple[Any, pd.DataFrame]]:
         yield key, rows.pivot(index="trial", columns="method", values="held_out")
 
 
-def _with_error(values: pd.Series, style: str) -> str:
-    mean = format(values.mean(), style)
-    return f"{mean} ± {values.sem():{style.removeprefix('+')}}" if len(values) > 1 else mean
+def _with_error(values: pd.Series) -> Spread:
+    return Spread(values.mean(), values.sem())
 
 
 def _draw_case(ax: Any, runs: pd.DataFrame) -> None:

@@ -10,10 +10,12 @@ import pandas as pd
 
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx._quiet import ignoring
+from snpcvx.study.cells import Cell, Row, read_trials, refuse_fit_axes, trial_range
 from snpcvx.study.events import Event, read_event
-from snpcvx.study.kind import Cell, Row, read_trials, trial_range
+from snpcvx.study.kind import Kind
+from snpcvx.study.peers.densities import warm_up
 from snpcvx.study.peers.probabilities import METHODS, Trial
-from snpcvx.study.report import COLOURS, markdown_table, markdown_text, panels
+from snpcvx.study.report import COLOURS, Table, panels
 from snpcvx.study.settings import Section
 from snpcvx.study.sources import Simulator, read_source
 
@@ -68,7 +70,7 @@ def _read_case(case: Section, settings: Section, folder: Path) -> _Case:
     def owner(key: str) -> Section:
         return case if key in case else settings
 
-    sweep = owner("sweep").section("sweep").allow(["budget", "trials"])
+    sweep = refuse_fit_axes(owner("sweep").section("sweep"), "efficiency").allow(["budget", "trials"])
     trials = read_trials(sweep, "budget", max(_LEAST_BUDGET, 2 * len(event.columns)))
     source.check_supply(max(trials))
     chosen = owner("methods").choices("methods", METHODS, list(METHODS))
@@ -80,10 +82,11 @@ def _read_case(case: Section, settings: Section, folder: Path) -> _Case:
     return _Case(source, event, event.reference, trials, methods)
 
 
-class Efficiency:
+class Efficiency(Kind):
     """Estimate each case's probability by every method on the same budget: one row a method."""
 
     keys: ClassVar[tuple[str, ...]] = ("cases", "methods", "only")
+    figure_names = ("efficiency",)
 
     def __init__(self, settings: Section, folder: Path) -> None:
         cases = settings.section("cases")
@@ -91,7 +94,7 @@ class Efficiency:
             raise InputError("The study has no cases. Add a model and a region under [cases.NAME].")
         self.cases = {name: _read_case(cases.section(name), settings, folder) for name in cases.values}
         self.digest = {name: case.source.digest for name, case in self.cases.items()}
-        self.grids: list[Any] = [
+        self.grids = [
             {"case": [name], "budget": [budget], "trial": trial_range(count)}
             for name, case in self.cases.items()
             for budget, count in case.trials.items()
@@ -101,6 +104,7 @@ class Efficiency:
         case = self.cases[cell["case"]]
         trial = Trial(case.source, case.event, cell["budget"], cell["trial"])
         blank = {"probability": None, "low": None, "high": None, "choice": None}
+        warm_up()
         rows = []
         for method, budgets in case.methods.items():
             if budgets is not None and trial.budget not in budgets:
@@ -121,18 +125,17 @@ class Efficiency:
             lines = [{"Budget": at[0], "Method": at[1]} | _score(group, truth) for at, group in groups]
             yield name, truth, pd.DataFrame(lines)
 
-    def summary(self, runs: pd.DataFrame) -> str:
-        parts = [
+    def summary(self, runs: pd.DataFrame) -> Iterator[str | Table]:
+        yield (
             "*Worth* is the number of Monte Carlo runs with the same mean squared error, p (1 - p) / MSE; from "
             "n trials its standard error is at least sqrt(2 / n) of its size. *Within 5 %* is the share of "
             "trials that close to p, relatively. *Coverage* and the mean *Width* are those of the 95 % "
             "intervals. *Seconds* is a median, without the model's own time. Plain counting has random "
             "inputs, and the other methods have Sobol inputs. All see only the columns of the region."
-        ]
+        )
         for name, truth, table in self.scores(runs):
             table["Method"] = [_STYLES[method][0] for method in table["Method"]]
-            parts += [f"## {markdown_text(name)}", f"p = {truth:.6g}", markdown_table(table, _FORMATS)]
-        return "\n\n".join(parts)
+            yield Table(name, name, table, _FORMATS, f"p = {truth:.6g}.")
 
     def figures(self, runs: pd.DataFrame) -> Iterator[tuple[str, "Figure"]]:
         cases = list(self.scores(runs))
@@ -152,7 +155,7 @@ class Efficiency:
         figure.legend(
             handles=handles, loc="outside lower center", ncols=3, frameon=False, fontsize=11, columnspacing=4
         )
-        yield "efficiency.png", figure
+        yield "efficiency", figure
 
 
 def _score(rows: pd.DataFrame, truth: float) -> Row:

@@ -13,7 +13,7 @@ from scipy.spatial.distance import cdist
 from snpcvx._arrays import Indices, Matrix, Vector, row_blocks
 from snpcvx._errors import InputError
 from snpcvx._quiet import ignoring
-from snpcvx.density import Region
+from snpcvx.density import Box, Density, Region
 from snpcvx.density.samples import as_samples, sample_frame
 from snpcvx.estimation.folds import deal
 from snpcvx.simulation import Runs
@@ -42,6 +42,22 @@ class Tuned:
     logpdf: LogPdf
     probability: Callable[[Region], float]
     choices: dict[str, Any]
+
+
+@cache
+def warm_up() -> None:
+    """Load what the methods load on first use, once in each process, so that no time includes it."""
+    from sklearn.mixture import GaussianMixture
+
+    samples = sobol_normals(2, 32, np.random.default_rng(0))
+    GaussianMixture(2, random_state=0).fit(samples)
+    _snp(samples, 3).probability(Box([0, 0], [1, 1]))
+
+
+def _snp(samples: Matrix, order: int) -> Density:
+    density = fit(samples, order=order, method="exact").density
+    assert density is not None  # Only contradictory constraints leave a fit without one.
+    return density
 
 
 def gaussian(samples: Matrix, seed: int) -> Tuned:
@@ -126,7 +142,7 @@ def single_snp(samples: Matrix, seed: int) -> Tuned:
     """Fit the paper's density, cross-validating its order."""
 
     def train(order: int, rows: Matrix) -> LogPdf:
-        return fit(rows, order=order, method="exact").density.logpdf
+        return _snp(rows, order).logpdf
 
     @cache
     def score(order: int) -> tuple[float, Vector]:
@@ -138,7 +154,7 @@ def single_snp(samples: Matrix, seed: int) -> Tuned:
     protection = Protection(samples)
     orders = [order for order in _ORDERS if math.comb(samples.shape[1] + order, order) <= _MAX_COEFFICIENTS]
     order = max(orders, key=lambda order: score(order)[0])
-    density = fit(samples, order=order, method="exact").density
+    density = _snp(samples, order)
     shares = score(order)[1]
     mass = protection.mass_with(density.probability, shares)
     return Tuned(protection.added_to(density.logpdf, shares), mass, {"order": order})

@@ -15,8 +15,8 @@ from snpcvx.propagation import Propagation, propagate
 from snpcvx.simulation import Runs
 from snpcvx.simulation.inputs import as_inputs
 from snpcvx.simulation.samplers import sobol_normals
+from snpcvx.study.cells import Row
 from snpcvx.study.events import Event
-from snpcvx.study.kind import Row
 from snpcvx.study.peers import densities as peers
 from snpcvx.study.sources import Simulator
 

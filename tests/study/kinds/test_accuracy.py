@@ -9,6 +9,7 @@ from snpcvx._errors import InputError
 from snpcvx.study import run_study
 from snpcvx.study.kinds import accuracy
 from snpcvx.study.peers import densities as peers
+from snpcvx.study.report import markdown_table
 from snpcvx.study.settings import Section, read_settings
 
 NORMAL = {"function": "numpy:asarray", "inputs": {"mean": [0], "sd": 3}}
@@ -34,7 +35,7 @@ def test_every_method_scores_near_the_entropy_of_a_gaussian(tmp_path):
     assert list(runs["method"]) == list(accuracy.METHODS)
     np.testing.assert_allclose(runs["held_out"], -stats.norm(0, 3).entropy(), atol=0.2)
     assert runs.set_index("method").loc["estimate_order_0", "order"] == 0
-    assert (tmp_path / "accuracy.png").exists()
+    assert {"accuracy.png", "accuracy.pdf", "table_scores.tex"} <= {path.name for path in tmp_path.iterdir()}
 
 
 def test_trials_differ_by_count_and_a_short_file_keeps_a_fifth_back(fitted):
@@ -66,7 +67,10 @@ def test_lead_is_paired_and_over_the_peer_with_the_best_mean():
     rows = [(name, trial, pair[trial]) for name, pair in scores.items() for trial in (0, 1)]
     runs = pd.DataFrame(rows, columns=["method", "trial", "held_out"]).assign(case="a", samples=60, seconds=1)
     kind = accuracy.Accuracy(Section(read_settings(study({"a": NORMAL}))), Path())
-    assert "| a | 60 | 2 | KDE | +2.000 ± 1.000 | -1.000 ± 0.000 |" in kind.summary(runs)
+    _, leads, *_ = kind.summary(runs)
+    assert "| a | 60 | 2 | KDE | +2.000 ± 1.000 | -1.000 ± 0.000 |" in markdown_table(
+        leads.rows, leads.formats
+    )
 
 
 @pytest.mark.parametrize(

@@ -46,7 +46,7 @@ def test_a_case_has_its_own_sweep_and_a_method_keeps_to_its_budgets(tmp_path):
     own = {"sweep": {"budget": [10, 30], "trials": [2, 1]}}
     settings = study(case=own, methods=["counting", "sobol_counting"], only={"counting": 30})
     runs = run_study(settings, output=tmp_path, jobs=1)
-    assert (tmp_path / "efficiency.png").exists()
+    assert {"efficiency.png", "efficiency.pdf", "table_a.tex"} <= {path.name for path in tmp_path.iterdir()}
     assert runs.groupby("method")["budget"].agg(list).to_dict() == {
         "counting": [30],
         "sobol_counting": [10, 10, 30],
