@@ -12,6 +12,7 @@ import platform
 import resource
 import time
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import nullcontext
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
@@ -20,11 +21,11 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 from scipy import optimize, stats
-from threadpoolctl import threadpool_limits
 
 import snpcvx as snp
 from snpcvx._arrays import Matrix, Vector
 from snpcvx._files import write_text
+from snpcvx._threads import blas_threads
 from snpcvx.hermite.basis import basis
 from snpcvx.plots import save_figure
 from snpcvx.study.report import COLOURS, markdown_table, panels
@@ -100,7 +101,7 @@ def by_lbfgsb(samples: Matrix, order: int) -> tuple[float, str]:
         return theta @ theta - 2 * logs.mean(), 2 * theta - 2 * ((1 - short) / kept) @ rows / len(rows)
 
     # On small problems one thread is faster, since the threads of NumPy's BLAS and SciPy's fight.
-    with threadpool_limits(1 if rows.size < 1e7 else None):
+    with blas_threads(1) if rows.size < 1e7 else nullcontext():
         options = {"ftol": 1e-12, "gtol": 1e-7, "maxcor": 20, "maxiter": 1000}
         result = optimize.minimize(
             loss, np.zeros(rows.shape[1]), jac=True, method="L-BFGS-B", options=options
@@ -118,9 +119,9 @@ METHODS = {
 
 
 def best_time(function, *arguments):
-    """Return the least time of up to 20 calls within about two seconds, and the last result."""
+    """Return the least time of up to 200 calls within about two seconds, and the last result."""
     times: list[float] = []
-    while len(times) < 20 and (sum(times) < 2 or (len(times) < 2 and sum(times) < 10)):
+    while len(times) < 200 and (sum(times) < 2 or (len(times) < 2 and sum(times) < 10)):
         started = time.perf_counter()
         result = function(*arguments)
         times.append(time.perf_counter() - started)
@@ -177,6 +178,15 @@ def propagation_ratio() -> float:
     return best_time(propagate)[0] / best_time(snp.estimate, cloud("T = 0.63", 1_000)[:, :3])[0]
 
 
+def shape_ratio() -> float:
+    """Return the cost of a known mean and a limit on a ball, beside the free global solve."""
+    problem = snp.Problem(cloud("T = 3", 1_000)[:, :3], 6)
+    shape = [snp.Moment([0, 0, 1], equals=25), snp.Mass(snp.Ball([0, 0, 25], 6), at_most=0.01)]
+    return (
+        best_time(lambda: snp.solve_global(problem, shape=shape))[0] / best_time(snp.solve_global, problem)[0]
+    )
+
+
 def shortfalls(runs: pd.DataFrame) -> pd.Series:
     """Say for each run how its solve fell short: "failed", "missed" the optimum, or "" if it did not."""
     relaxed = runs["objective"].where(runs["method"].isin(["Newton", "cvxpy", "L-BFGS-B"]))
@@ -219,6 +229,9 @@ def summary(runs: pd.DataFrame) -> str:
         f"The same at T = 0.63 ({wide['status']['exact'][HEAVY]})": grams[HEAVY],
         "Exact fit, N = 1e6 over N = 1e5": seconds["exact"][largest] / seconds["exact"][large],
         "Exact fit at N = 1e6, peak MB": peak["exact"][largest],
+        "L-BFGS-B over Newton, least of all rows": ratio["L-BFGS-B"].min(),
+        "The same from N = 1e4 and K = 8": ratio.query("samples >= 1e4 and order >= 8")["L-BFGS-B"].min(),
+        "solve_global with two shape constraints over without, N = 1,000, K = 6": shape_ratio(),
         "solve_global over cvxpy, N = 1,000, K = 10": seconds["global"][SMALL] / seconds["cvxpy"][SMALL],
         "gaussian_kde over logpdf, 1e5 points, K = 10": kernel / ours,
         "propagate, with density and probability, over estimate": propagation_ratio(),

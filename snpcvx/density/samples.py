@@ -222,8 +222,9 @@ def as_samples(samples: ArrayLike, weights: ArrayLike | None = None) -> Samples:
     given = as_weights(by_row_label(weights, samples, "weights", "samples"), n)
     scaled = given / given.max()
     rows = np.flatnonzero(scaled)
-    points = points[rows]
-    if (bad := rows[~np.isfinite(points).all(axis=1)]).size:
+    points = points.take(rows, axis=0)
+    if not np.isfinite(points).all():
+        bad = rows[~np.isfinite(points).all(axis=1)]
         raise InputError(
             f"The samples hold NaN or infinity in {counted(bad.size, 'row')}, "
             f"first in row {bad[0]} (counting from 0). Remove or repair those rows."
@@ -241,7 +242,8 @@ def sample_frame(samples: Samples) -> tuple[Vector, Matrix]:
         raise InputError(
             f"Too few rows: a {dim}-D density needs at least {dim + 1} samples, and there are {n}."
         )
-    low, high = points.min(axis=0), points.max(axis=0)
+    # Along the rows of a narrow table NumPy is ten times slower than down each column.
+    low, high = np.array([(column.min(), column.max()) for column in points.T]).T
     size, span = np.maximum(np.abs(low), np.abs(high)), high - low
     if (constant := np.flatnonzero(span <= 4 * np.spacing(size))).size:
         subject = "Column {} is" if constant.size == 1 else "Columns {} are"
@@ -254,8 +256,8 @@ def sample_frame(samples: Samples) -> tuple[Vector, Matrix]:
     # QR of the centred rows keeps the thin directions that forming the covariance would lose.
     factor: Matrix = np.zeros((0, dim))
     for block in blocks:
-        centred = (points[block] - mean) / span * np.sqrt(weights[block, None])
-        factor = gram_factor(np.vstack([factor, centred]))
+        centred = (points[block].T.copy() - mean[:, None]) / span[:, None] * np.sqrt(weights[block])
+        factor = gram_factor(np.hstack([factor.T, centred]).T)
     spread = np.linalg.norm(factor, axis=0)
     _, singular, directions = np.linalg.svd(factor / spread)
     rounding = np.abs(directions) @ (np.spacing(size) / (spread * span))

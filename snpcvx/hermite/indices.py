@@ -40,7 +40,7 @@ def degrees(dim: int, order: int) -> Indices:
 
 def factorials(indices: Indices) -> Vector:
     """Return ``a!`` for each multi-index: the diagonal of the paper's Q."""
-    return special.factorial(indices).prod(axis=1)
+    return special.gamma(np.arange(1.0, indices.max(initial=0) + 2))[indices].prod(axis=1)
 
 
 @lru_cache(maxsize=256)

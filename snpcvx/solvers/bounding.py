@@ -7,7 +7,6 @@ import numpy as np
 from scipy import optimize
 
 from snpcvx._arrays import Matrix, Vector
-from snpcvx.solvers.history import Step
 from snpcvx.solvers.lagrangian import MOST_ROUNDS, Forms, Penalty, Rounds
 from snpcvx.solvers.whitened import Whitened
 
@@ -31,7 +30,8 @@ class Bound:
     multipliers: Vector = field(default_factory=lambda: np.zeros(0))
     contradictory: bool = False
     iterations: int = 0
-    steps: list[Step] = field(default_factory=list)
+    certificates: list[tuple[int, float, float, float]] = field(default_factory=list)
+    """The iterations, the objective, the lower bound and the clock, as each was made."""
 
 
 def _squares(whitened: Whitened, factor: Matrix) -> Vector:
@@ -95,14 +95,13 @@ def bound(
             objective := float(-whitened.weights @ np.log(_squares(whitened, met)))
         ) < found.objective:
             found.factor, found.objective = met, objective
-        gap = found.objective - found.lower
-        found.steps.append(Step(found.iterations, found.objective, gap, time.perf_counter()))
+        found.certificates.append((found.iterations, found.objective, found.lower, time.perf_counter()))
         return slack, ways
 
     record(np.eye(size))
     added = generator.standard_normal((size, min(_FIRST_RANK, size) - 1)) * (0.2 / np.sqrt(size))
     for number in range(MOST_ROUNDS if len(forms) else _FREE_ROUNDS):
-        if found.objective - found.lower <= tolerance and (rounds.settled or not len(forms)):
+        if found.objective - found.lower < tolerance and (rounds.settled or not len(forms)):
             break
         factor = np.hstack([factor, added])
         penalty = rounds.penalty(factor) if len(forms) else None

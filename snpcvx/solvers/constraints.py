@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -46,11 +45,24 @@ class Constraints:
                 )
             if not each.is_dcp():
                 raise InputError(f"Added constraint {place} is not convex by cvxpy's rules. Restate it.")
+            if any(parameter.value is None for parameter in each.parameters()):
+                raise InputError(f"Added constraint {place} has a Parameter with no value. Give it one.")
         return cls((theta,), stated)
 
     def copy(self) -> Constraints:
         """Return the constraints as they stand now, on variables of their own."""
-        return copy.deepcopy(self)
+        import cvxpy as cp
+
+        # `copy.deepcopy` keeps what cvxpy cached for the old variables, and a solve then aborts the process.
+        twins = {id(each): _twin(each) for each in self.thetas}
+        for constraint in self.stated:
+            twins |= {id(each): _twin(each) for each in constraint.variables() if id(each) not in twins}
+            twins |= {id(each): cp.Constant(each.value) for each in constraint.parameters()}
+        stated = tuple(each.tree_copy(twins) for each in self.stated)
+        for each in stated:
+            # An id from another process may be in use in this one.
+            each.id = cp.Variable().id
+        return Constraints(tuple(twins[id(each)] for each in self.thetas), stated)
 
     def __add__(self, other: Constraints) -> Constraints:
         return Constraints(self.thetas + other.thetas, self.stated + other.stated)
@@ -59,7 +71,7 @@ class Constraints:
         """Return the most by which the last solve broke a constraint, as a share of its terms where they exceed 1."""
         return max(
             (
-                np.max(each.violation(), initial=0.0)
+                np.max(np.abs(each.residual), initial=0.0)
                 / max(np.max(np.abs(side.value), initial=1.0) for side in each.args)
                 for each in self.stated
             ),
@@ -69,6 +81,13 @@ class Constraints:
     def slopes(self, factor: float) -> tuple[Any, ...]:
         """Return the slope of the optimum in each constraint's limit, where cvxpy minimised `factor` times it."""
         return tuple(_scaled(each.dual_value, _direction(each) / factor) for each in self.stated)
+
+
+def _twin(variable: Any) -> Any:
+    given = {
+        key: value for key, value in variable.attributes.items() if value is not None and value is not False
+    }
+    return type(variable)(variable.shape, **given)
 
 
 def _direction(constraint: Any) -> float:

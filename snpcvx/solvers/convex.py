@@ -15,7 +15,6 @@ from snpcvx.solvers.choice import Options, check_no_options, solver_name
 from snpcvx.solvers.conic import ConvexProgram
 from snpcvx.solvers.constraints import ConstraintFunction
 from snpcvx.solvers.hessian import is_optimal
-from snpcvx.solvers.lagrangian import Forms
 from snpcvx.solvers.problem import Problem, whitened_of
 from snpcvx.solvers.shapes import Shapes
 from snpcvx.solvers.signed import Outcome, SignedProblem, as_penalty, degree_ridge
@@ -255,7 +254,7 @@ def solve_exact(
     name, terms = solver_name(solver), as_terms(problem, penalty, constraints, shape)
     if terms.shape:
         name, started = square.checked_solver(name, options), time.perf_counter()
-        outcome = square.minimise(signed, Forms.of(whitened, terms.shape))
+        outcome = square.solve(whitened, signed, terms.shape)
     elif terms.constraints is not None:
         name = "clarabel" if name in ("auto", "newton") else name
         solve, started = solver_of(name, options, problem.q, terms.constraints), time.perf_counter()

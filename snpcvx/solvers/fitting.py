@@ -182,7 +182,7 @@ def fit(
     if stages[0].density is None and constraints is None and not shapes:
         # The frame's Gaussian always lies on the positive branch, so a failed solver costs no result.
         stages.append(refine(problem, np.zeros(len(problem.q)), penalty=penalty))
-    best = min(reversed(stages), key=lambda stage: _rank(problem, stage))
+    best = _best(problem, stages)
     return FitResult(best.density, best, tuple(stages), problem, bound)
 
 
@@ -191,10 +191,16 @@ def _is_held_back(stage: Solution) -> bool:
     return stage.status == Status.failed or any(stage.duals)
 
 
-def _rank(problem: Problem, stage: Solution) -> tuple[float, bool]:
-    """Order stages by the objective that they were given. Without a point, doubt comes before a partial proof."""
-    if stage.theta is None:
-        return np.inf, stage.status == Status.infeasible and stage.stage != "global"
-    squares = problem.q * stage.theta**2
-    shrinkage = stage.terms.penalty * (problem.indices.sum(axis=1) @ squares) / (1 + squares.sum())
-    return stage.objective + float(np.log1p(shrinkage)), False
+def _best(problem: Problem, stages: list[Solution]) -> Solution:
+    """Return the stage that is lowest in the objective that they were given. Of two equals, the later."""
+
+    def penalised(stage: Solution) -> float:
+        assert stage.theta is not None
+        squares = problem.q * stage.theta**2
+        shrinkage = stage.terms.penalty * (problem.indices.sum(axis=1) @ squares) / (1 + squares.sum())
+        return stage.objective + float(np.log1p(shrinkage))
+
+    if found := [stage for stage in reversed(stages) if stage.theta is not None]:
+        return min(found, key=penalised)
+    # The global stage speaks for all signs. Of the branches, one's proof does not cover the other's failure.
+    return min(stages, key=lambda stage: (stage.stage != "global", stage.status == Status.infeasible))

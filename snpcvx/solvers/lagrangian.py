@@ -128,15 +128,24 @@ class Penalty:
     multipliers: Vector
     stiffness: Vector
     axes: Matrix
+    origin: Array
+    at_origin: tuple[Vector, Array]
 
     @classmethod
     def at(cls, forms: Forms, multipliers: Vector, factor: Array, firmness: float = 1.0) -> Penalty:
         """Return the penalty for a round that starts at `factor`, made `firmness` times as stiff as usual."""
         eigenvalues, vectors = np.linalg.eigh(forms.combined(multipliers))
         axes = vectors / np.sqrt(1 + np.maximum(eigenvalues, 0))
-        _, pushes = forms.evaluate(factor)
+        values, pushes = forms.evaluate(factor)
         softness = np.square(axes.T @ pushes.reshape(len(forms), len(axes), -1)).sum(axis=(1, 2))
-        return cls(forms, multipliers, firmness * _STIFFNESS / np.maximum(2 * softness, _ROUNDING**2), axes)
+        stiffness = firmness * _STIFFNESS / np.maximum(2 * softness, _ROUNDING**2)
+        return cls(forms, multipliers, stiffness, axes, factor, (values, pushes))
+
+    def forms_at(self, factor: Array) -> tuple[Vector, Array]:
+        """Evaluate the forms by their change since the origin; a huge multiplier would magnify their rounding."""
+        (values, pushes), step = self.at_origin, factor - self.origin
+        squares, turns = self.forms.evaluate(step)
+        return values + 2 * pushes.reshape(len(values), -1) @ step.ravel() + squares, pushes + turns
 
     def updated(self, values: Vector) -> Vector:
         """Return the multipliers at which the Lagrangian has this penalty's gradient."""
@@ -145,13 +154,13 @@ class Penalty:
 
     def evaluate(self, factor: Array) -> tuple[float, Array]:
         """Return the terms' sum, and half its gradient."""
-        values, pushes = self.forms.evaluate(factor)
+        values, pushes = self.forms_at(factor)
         raised = self.updated(values)
         counted = np.where(raised != 0, values, -self.multipliers / self.stiffness)
         return float(counted @ (self.multipliers + raised)) / 2, np.tensordot(raised, pushes, axes=1)
 
     def half_hessian(self, c: Vector) -> Matrix:
-        values, pushes = self.forms.evaluate(c)
+        values, pushes = self.forms_at(c)
         raised = self.updated(values)
         return self.forms.combined(raised) + 2 * (pushes.T * (self.stiffness * (raised != 0))) @ pushes
 
@@ -170,7 +179,7 @@ class Rounds:
 
     def advance(self, penalty: Penalty, factor: Array) -> None:
         """Take the multipliers from the minimiser of a round."""
-        self.multipliers = penalty.updated(self.forms.evaluate(factor)[0])
+        self.multipliers = penalty.updated(penalty.forms_at(factor)[0])
         moves = self.multipliers - penalty.multipliers
         # The second term is the move that shifts the fit by a millionth, for multipliers that are truly near 0.
         least = 1e-6 * np.sqrt(penalty.stiffness / self._firmness)

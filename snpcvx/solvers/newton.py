@@ -32,6 +32,9 @@ _FIRST_BARRIER = 0.1
 """At first no sample is lighter than this share of the mean weight. Less saves stages, but shortens the steps."""
 _BARRIER_AFTER_WHOLE, _BARRIER_AFTER_LONG = 0.03, 0.3
 """The factors by which the barrier falls after a step. Smaller ones save stages, but shorten the next steps."""
+_CRAWLING, _CENTRED = 30, 0.5
+"""One relaxation in 50 needs more steps. Its squares then dwarf the logarithms, and the steps crawl along the
+boundary; so the barrier starts again at the squares' size, and falls only once no margin moves by half."""
 _LONG_STEP = 0.5
 """After a step shorter than this, the iterate has not caught up with the barrier, which then stays."""
 _TO_BOUNDARY = 0.95
@@ -57,10 +60,15 @@ def _duality_gap(
     return gap + float(np.vdot(residual, residual))
 
 
+def _has_many_samples(signed: SignedProblem) -> bool:
+    """Say whether to start from a few of the samples. So many reach far out, which also makes BFGS slow."""
+    return not signed.design.stored and signed.design.n >= _MANY_SAMPLES
+
+
 def _start(signed: SignedProblem) -> Vector:
     """Return the Gaussian, or for many samples the optimum on a few of them, drawn mostly from the tails."""
     design = signed.design
-    if design.stored or design.n < _MANY_SAMPLES:
+    if not _has_many_samples(signed):
         return signed.gaussian
     appeal = signed.weights + 1 / design.n + design.norms / design.norms.sum()
     chances = np.minimum(appeal * (design.n / _THINNING), 1.0)
@@ -118,7 +126,12 @@ def minimise(
                 best, best_gap = c, gap
             if settled:
                 break
-        if shortest > _LONG_STEP and barrier > lightest:
+        if signed.pinned and step >= _CRAWLING:
+            if step == _CRAWLING:
+                barrier = _FIRST_BARRIER * float(c @ c) / signed.design.n
+            elif np.abs(dm / margins).max() < _CENTRED:
+                barrier = max(barrier * _BARRIER_AFTER_LONG, lightest)
+        elif shortest > _LONG_STEP and barrier > lightest:
             barrier = max(
                 barrier * (_BARRIER_AFTER_WHOLE if shortest == 1 else _BARRIER_AFTER_LONG), lightest
             )
@@ -141,7 +154,9 @@ def solve(signed: SignedProblem, *, tolerance: float = TOLERANCE, max_iterations
     def visit(c: Vector) -> None:
         points.append((time.perf_counter(), c))
 
-    outcome = quasi_newton.descend(signed, tolerance, max_iterations, visit)
+    outcome = Outcome(None, Status.failed, 0)
+    if np.ndim(signed.signs) == 0 and signed.signs > 0 and not _has_many_samples(signed):
+        outcome = quasi_newton.descend(signed, tolerance, max_iterations, visit)
     if outcome.status != Status.optimal:
         if (start := outcome.coefficients) is None:
             visit(start := _start(signed))

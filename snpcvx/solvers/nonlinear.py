@@ -17,7 +17,6 @@ from snpcvx.solvers import constant_search, square
 from snpcvx.solvers.choice import Options, as_options, solver_name
 from snpcvx.solvers.constraints import ConstraintFunction
 from snpcvx.solvers.history import Step
-from snpcvx.solvers.lagrangian import Forms
 from snpcvx.solvers.likelihood import Likelihood
 from snpcvx.solvers.problem import Problem, whitened_of
 from snpcvx.solvers.shapes import Shapes
@@ -154,7 +153,7 @@ def refine(
     ridge = degree_ridge(whitened.design, terms.penalty)
     signed = SignedProblem(whitened.design, whitened.weights, likelihood.signs, ridge)
     if terms.shape:
-        outcome = square.minimise(signed, Forms.of(whitened, terms.shape), c)
+        outcome = square.solve(whitened, signed, terms.shape, c)
     elif solve is None:
         outcome = _trust_region(likelihood, c[1:], as_options(options, name, _OPTIONS))
     else:

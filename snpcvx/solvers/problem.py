@@ -82,7 +82,7 @@ class Problem:
         self.scale: Matrix = scale
         self.weights: Vector = data.weights
         self.names: Names = data.names
-        z = inverse_scale(scale) @ (data.points - mean).T
+        z = inverse_scale(scale) @ np.subtract(data.points.T, mean[:, None], order="C")
         if not (far := max(z.max(), -z.min())) < 10.0 ** (130 / max(self.order, 1)):
             raise InputError(
                 f"Row {data.rows[np.abs(z).max(axis=0).argmax()]} lies {far:.1e} deviations from the frame's mean, "

@@ -6,11 +6,13 @@ stiff; the Newton kernel then goes on from the last point.
 """
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import lru_cache
 
 import numpy as np
 
 from snpcvx._arrays import Vector, frozen
+from snpcvx._threads import blas_threads
 from snpcvx.hermite.algebra import times_linear
 from snpcvx.hermite.indices import count
 from snpcvx.solvers.signed import Outcome, SignedProblem
@@ -26,8 +28,9 @@ _SAMPLES_CURVATURE = 0.43
 """A typical eigenvalue of the samples' part of half the Hessian at the optimum, where they lie from 0 to 1."""
 _TO_BOUNDARY = 0.7
 """The share of the way to the nearest zero margin that a step may go. Nearer, that sample spoils the next steps."""
-_WORTH_SINGLE = 400_000
-"""A smaller basis stays in the processor's cache, so that single precision saves less than it costs to correct."""
+_WORTH_SINGLE, _MOST_SINGLE = 400_000, 15_000_000
+"""A smaller basis stays in the processor's cache, so that single precision saves less than it costs to correct.
+A larger one, of 60 MB, is recomputed at each pass."""
 _SINGLE_GAP = 1e-9
 """The gap at which to correct single precision's errors: well above them, and with only small changes to come."""
 
@@ -63,17 +66,16 @@ def _length(weights: Vector, ratios: Vector, slope: float, curvature: float) -> 
 
 
 def descend(signed: SignedProblem, tolerance: float, max_steps: int, visit: Visit) -> Outcome:
-    """Return the optimum if BFGS soon reaches it, and else the last point. Other signs get no point."""
-    if np.ndim(signed.signs) or signed.signs < 0:
-        return Outcome(None, Status.failed, 0)
+    """Return the optimum if BFGS soon reaches it, and else the last point."""
     design, weights, ridge, free = signed.design, signed.weights, signed.ridge, signed.free
-    rough = design.stored and design.n * design.size >= _WORTH_SINGLE
+    rough = _WORTH_SINGLE <= design.n * design.size <= _MOST_SINGLE
     # The inverse Hessian is `diagonal` plus ``left' right``, which gain two rows a step.
     diagonal = np.zeros(design.size)
     diagonal[free] = 1 / (ridge[free] + _SAMPLES_CURVATURE)
     left, right = np.empty((2, 2 * _MOST_STEPS, design.size))
     visit(c := _start(signed))
-    with np.errstate(all="ignore"):
+    # BLAS shares a pass over a large basis among threads, which on a busy machine only wait for each other.
+    with np.errstate(all="ignore"), blas_threads(1) if rough else nullcontext():
         quick = design.single() if rough else design
         margins = quick.apply(c)
         multipliers: Vector = np.zeros(design.n)

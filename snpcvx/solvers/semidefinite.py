@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import time
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,10 +14,9 @@ from snpcvx._threads import blas_threads
 from snpcvx.density import Density
 from snpcvx.solvers import newton, square
 from snpcvx.solvers.bounding import LEAST_COLUMN, Bound, bound
-from snpcvx.solvers.history import History
 from snpcvx.solvers.lagrangian import CONTRADICTORY, Forms
 from snpcvx.solvers.problem import Problem, whitened_of
-from snpcvx.solvers.shapes import Shapes, as_shapes
+from snpcvx.solvers.shapes import Shapes, as_shapes, reading
 from snpcvx.solvers.signed import Outcome, SignedProblem
 from snpcvx.solvers.solution import Solution, Status, Terms
 
@@ -67,16 +66,14 @@ class GlobalSolution:
     seconds: float
     message: str = ""
     duals: tuple[float, ...] = ()
-    _history: History = field(default=History(()))
+    _certificates: tuple[tuple[float, ...], ...] = ()
 
     @property
     def history(self) -> pd.DataFrame:
-        """The ``iteration``, ``objective``, ``lower_bound`` and ``seconds`` at each certificate.
+        """The ``iteration``, ``objective``, ``lower_bound`` and ``seconds`` at each certificate of the bound."""
+        import pandas as pd
 
-        ``gradient_norm`` holds the distance between the two, which is this problem's measure of optimality.
-        """
-        frame = self._history.to_frame()
-        return frame.assign(lower_bound=frame["objective"] - frame["gradient_norm"])
+        return pd.DataFrame(self._certificates, columns=["iteration", "objective", "lower_bound", "seconds"])
 
     def __repr__(self) -> str:
         return (
@@ -220,7 +217,7 @@ def solve_global(
         status=status,
         iterations=found.iterations,
         seconds=time.perf_counter() - started,
-        message=message,
+        message=message or reading(shapes),
         duals=() if found.factor is None else forms.duals(found.multipliers),
-        _history=History(found.steps, started),
+        _certificates=tuple((*row, clock - started) for *row, clock in found.certificates),
     )

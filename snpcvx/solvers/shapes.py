@@ -14,9 +14,9 @@ from snpcvx._errors import InputError
 from snpcvx.density.regions import Region
 from snpcvx.density.samples import Dimension
 
-NEGLIGIBLE_MASS = 1e-7
-"""No density of the family leaves a region empty, so a limit of 0 is read as this. It is well within the 1e-6
-to which constraints are met; a smaller one costs likelihood for no visible change."""
+NEGLIGIBLE_MASS = 5e-7
+"""No density of the family leaves a region empty, so a limit of 0 is read as this. It rounds to 0 at six
+decimals, and each tenfold fall costs the fit up to half a nat a sample."""
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -65,7 +65,7 @@ class Mass(Shape):
         A region in the samples' own coordinates, or its complement ``~region``.
     at_most, at_least, equals : float, optional
         The limits, from 0 to 1: either `equals`, or one or both of the others. Every density of the family has
-        some mass everywhere, so a mass of 0 is read as at most 1e-7, and likewise a mass of 1.
+        some mass everywhere, so a mass of 0 is read as at most 5e-7, and likewise a mass of 1.
 
     Examples
     --------
@@ -146,6 +146,13 @@ class Moment(Shape):
 
 
 Shapes = Shape | Sequence[Shape]
+
+
+def reading(shapes: Sequence[Shape]) -> str:
+    """Say how limits that no density can meet to the letter were read, if there are any."""
+    if any(isinstance(each, Mass) and (each.limits[1] == 0 or each.limits[0] == 1) for each in shapes):
+        return f"No density leaves a region empty, so a mass of 0 or 1 was met to within {NEGLIGIBLE_MASS:g}."
+    return ""
 
 
 def as_shapes(shape: Any) -> tuple[Shape, ...]:

@@ -1,6 +1,7 @@
 """The best single square on one sign pattern, under shape constraints."""
 
 import time
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,14 @@ from snpcvx._arrays import Matrix, Vector
 from snpcvx._errors import InputError
 from snpcvx._threads import blas_threads
 from snpcvx.solvers import newton
+from snpcvx.solvers.bounding import bound
 from snpcvx.solvers.choice import Options
 from snpcvx.solvers.history import Step
 from snpcvx.solvers.lagrangian import CONTRADICTORY, MOST_ROUNDS, Forms, Penalty, Rounds
+from snpcvx.solvers.shapes import Shape
 from snpcvx.solvers.signed import Outcome, SignedProblem
 from snpcvx.solvers.solution import Status
+from snpcvx.solvers.whitened import Whitened
 
 SOLVER = "newton"
 _MOST_STEPS = 100
@@ -129,3 +133,16 @@ def minimise(
             if rounds.hopeless(c):
                 break
     return best._replace(iterations=taken, steps=steps)
+
+
+def solve(
+    whitened: Whitened, signed: SignedProblem, shapes: Sequence[Shape], start: Vector | None = None
+) -> Outcome:
+    """Run `minimise` as a stage. If it finds nothing, the convex problem tells whether there is nothing to find."""
+    forms = Forms.of(whitened, shapes)
+    found = minimise(signed, forms, start)
+    if found.status == Status.failed:
+        with blas_threads(1):
+            if bound(whitened, forms, signed.gaussian, np.inf, np.random.default_rng(0)).contradictory:
+                return found._replace(status=Status.infeasible, message=CONTRADICTORY)
+    return found

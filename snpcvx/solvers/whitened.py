@@ -18,6 +18,7 @@ from snpcvx.density.regions import Region, check_region
 from snpcvx.density.samples import Dimension, Samples, as_powers
 from snpcvx.hermite.design import Design
 from snpcvx.solvers.history import History
+from snpcvx.solvers.shapes import reading
 from snpcvx.solvers.signed import Outcome
 from snpcvx.solvers.solution import Solution, Terms
 
@@ -100,7 +101,7 @@ class Whitened:
             now - started,
             np.inf if outcome.gradient_norm is None else outcome.gradient_norm,
             density,
-            outcome.message,
+            outcome.message or reading(terms.shape),
             outcome.duals,
             terms,
             None if outcome.steps is None else History(outcome.steps, started),
