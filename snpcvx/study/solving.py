@@ -135,7 +135,7 @@ def messages(stages: Iterable[Solution], *, with_branch: bool = False) -> str | 
     for stage in stages:
         if stage.message:
             place = f"{stage.stage}, {stage.branch} branch" if with_branch else stage.stage
-            said.setdefault((stage.branch, stage.message), f"{place}: {stage.message}")
+            said.setdefault((stage.branch, stage.message), f"{place}: {stage.message.removesuffix('.')}.")
     return " ".join(said.values()) or None
 
 

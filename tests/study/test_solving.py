@@ -86,6 +86,19 @@ def test_a_broken_solver_gives_failed_rows_with_messages_and_spares_the_others(s
     assert "RuntimeError: no luck" in Path("out/summary.md").read_text()
 
 
+def test_a_mean_over_fewer_trials_says_so(study):
+    Path("fickle.py").write_text(
+        "import itertools, snpcvx as snp\n"
+        "calls = itertools.count()\n"
+        "def solve(problem, branch):\n"
+        "    return None if next(calls) == 4 else snp.relax(problem, branch, 'newton')"
+    )
+    with pytest.warns(SnpWarning, match="1 of 3 cells"):
+        run(study, "fickle:solve", "out", trials=3)
+    table = Path("out/table_gap_positive_fickle_solve.tex").read_text()
+    assert r"& Trials solved \\" in table and r"& 2 \\" in table
+
+
 def test_an_infeasible_branch_says_why(study):
     runs = run(study, "newton", order=2).set_index("branch")
     assert runs["status"]["negative"] == "infeasible"

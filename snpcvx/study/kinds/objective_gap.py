@@ -114,8 +114,12 @@ class ObjectiveGap(FitKind):
             table["relaxed_objective"] = [
                 status if math.isnan(value.mean) else value for value, status in pairs
             ]
+        headings = [*map(heading, axes), *(_COLUMNS[column][0] for column in filled)]
+        counts = [rows[filled[0]].count() for _, rows in groups(finite(runs), axes)]
+        if filled[0] != "relax_seconds" and any(0 < count < len(self.trials) for count in counts):
+            table, headings = table.assign(counts=counts), [*headings, "Trials solved"]
         table = pd.concat([rows for _, rows in groups(table, self.further)])
-        return table.set_axis([*map(heading, axes), *(_COLUMNS[column][0] for column in filled)], axis=1)
+        return table.set_axis(headings, axis=1)
 
     def figures(self, runs: pd.DataFrame) -> Iterator[tuple[str, "Figure"]]:
         runs = finite(runs)
