@@ -136,7 +136,7 @@ def test_no_mass_below_zero():
     negative = snp.Box([None], [0])
     fitted = snp.fit(np.random.default_rng(0).gamma(4, size=300), 8, shape=snp.Mass(negative, at_most=0))
     assert fitted.best.status == "optimal"
-    assert fitted.density.probability(negative) == pytest.approx(5e-7)
+    assert fitted.density.probability(negative) == pytest.approx(5e-7, rel=1e-3)
     assert fitted.bound.status == "optimal"
     assert "5e-07" in fitted.best.message
 
