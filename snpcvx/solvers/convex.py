@@ -266,17 +266,25 @@ def solve_exact(
 
 
 def judged(
-    problem: Problem, branch: str, theta: ArrayLike | None, *, solver: str, seconds: float
+    problem: Problem,
+    branch: str,
+    theta: ArrayLike | None,
+    *,
+    solver: str,
+    seconds: float,
+    penalty: float = 0.0,
 ) -> Solution:
     """Report the theta of a user's own solver as a relaxation's outcome, with the status that it earns."""
-    whitened, signed = whitened_of(problem), _relaxed(problem, branch)
+    whitened, signed = whitened_of(problem), _relaxed(problem, branch, penalty)
     outcome = Outcome(None, Status.failed, 0, f"{solver} gave no theta.")
     try:
         if theta is not None:
             outcome = _earned(signed, whitened.coefficients(theta))
     except InputError as error:
         outcome = outcome._replace(message=f"{solver} gave no usable theta: {error}")
-    found = whitened.solution(outcome, Terms(), stage="relax", branch=branch, solver=solver, started=0.0)
+    found = whitened.solution(
+        outcome, Terms(penalty), stage="relax", branch=branch, solver=solver, started=0.0
+    )
     return replace(found, seconds=seconds)
 
 

@@ -182,7 +182,7 @@ def fit(
     if stages[0].density is None and constraints is None and not shapes:
         # The frame's Gaussian always lies on the positive branch, so a failed solver costs no result.
         stages.append(refine(problem, np.zeros(len(problem.q)), penalty=penalty))
-    best = _best(problem, stages)
+    best = best_stage(problem, stages)
     return FitResult(best.density, best, tuple(stages), problem, bound)
 
 
@@ -191,7 +191,7 @@ def _is_held_back(stage: Solution) -> bool:
     return stage.status == Status.failed or any(stage.duals)
 
 
-def _best(problem: Problem, stages: list[Solution]) -> Solution:
+def best_stage(problem: Problem, stages: list[Solution]) -> Solution:
     """Return the stage that is lowest in the objective that they were given. Of two equals, the later."""
 
     def penalised(stage: Solution) -> float:

@@ -17,6 +17,7 @@ from snpcvx.simulation.outcomes import ends_the_call
 from snpcvx.solvers import Problem, Solution, Status, fit, refine, relax
 from snpcvx.solvers.choice import solver_name
 from snpcvx.solvers.convex import BRANCHES, judged
+from snpcvx.solvers.fitting import best_stage
 from snpcvx.study.code import Code
 from snpcvx.study.sampling import Drawn
 from snpcvx.study.settings import Section
@@ -83,7 +84,7 @@ class Solver:
             # The positive branch always has a solution, and a fit without it would pass for this solver's.
             if (best := stages[0]).theta is not None:
                 stages += [refine(problem, stage, penalty=penalty or None) for stage in stages]
-                best = min(reversed(stages), key=lambda stage: stage.objective)
+                best = best_stage(problem, stages)
         short = [stage for stage in stages if stage.status in SHORT]
         return best, messages(short, with_branch=True)
 
@@ -92,8 +93,7 @@ class Solver:
             if given.theta is None or _belongs(given, problem, branch, penalty):
                 return replace(given, branch=branch, solver=self.name, seconds=seconds)
             given = given.theta
-        found = judged(problem, branch, given, solver=self.name, seconds=seconds)
-        return _under_penalty(problem, found, penalty) if penalty else found
+        return judged(problem, branch, given, solver=self.name, seconds=seconds, penalty=penalty)
 
     def _failed(self, problem: Problem, branch: str, seconds: float, what: str) -> Solution:
         nothing = judged(problem, branch, None, solver=self.name, seconds=seconds)
@@ -108,19 +108,6 @@ def _belongs(solution: Solution, problem: Problem, branch: str, penalty: float) 
         return False
     finite = np.isfinite(solution.theta).all()
     return bool(finite and np.isclose(problem.objective(solution.theta), solution.objective, rtol=1e-9))
-
-
-def _under_penalty(problem: Problem, found: Solution, penalty: float) -> Solution:
-    """Judge a point anew, against Newton's optimum of the penalised relaxation."""
-    best = relax(problem, found.branch, "newton", penalty=penalty)
-    if found.theta is None or best.theta is None:
-        return found
-    ridge = penalty * problem.indices.sum(axis=1) * problem.q
-    own, least = (problem.relaxed_objective(theta) + ridge @ theta**2 for theta in (found.theta, best.theta))
-    if own - least <= ACCURACY * max(1, abs(least)):
-        return replace(found, status=Status.optimal, message="")
-    message = f"The point lies {own - least:.2g} above the optimum of the penalised relaxation."
-    return replace(found, status=Status.inaccurate, message=message)
 
 
 def _practice_problem(dim: int) -> Problem:
