@@ -7,7 +7,8 @@ import numpy as np
 from scipy import optimize
 
 from snpcvx._arrays import Matrix, Vector
-from snpcvx.solvers.lagrangian import MOST_ROUNDS, Forms, Penalty, Rounds
+from snpcvx.solvers.forms import ROUNDING, Forms
+from snpcvx.solvers.lagrangian import MOST_ROUNDS, Penalty, Rounds
 from snpcvx.solvers.whitened import Whitened
 
 _FIRST_RANK = 6
@@ -18,6 +19,17 @@ _FINEST_SLOPE, _FIRST_SLOPE, _SLOPE_FALL = 1e-10, 3e-3, 0.1
 """Where L-BFGS stops. While the multipliers are still wrong, more digits would be wasted."""
 LEAST_COLUMN = 1e-2
 """A shorter column of the factor does not count towards its rank."""
+LEAST_SQUARE = 1e-300
+"""Stands for 0 under a logarithm, so that a series that vanishes at a sample has a huge objective and no NaN."""
+_MEMORY = 12
+"""The pairs that L-BFGS keeps. More save few steps on so well conditioned a problem, and each step costs more."""
+_MARGIN = 1e-12
+"""Taken off each lower bound, to cover the rounding of the sums over the samples."""
+_MOST_WAYS = 4
+"""The columns that a round may add: the usual rank of a solution. Each makes every later step dearer."""
+_FIRST_COLUMN, _LONGEST_COLUMN = 0.2, 0.1
+"""The length of the first, random columns, and the most for later ones: enough to leave the saddle at 0, and
+little enough to keep what the other columns have gained."""
 
 
 @dataclass(eq=False)
@@ -35,7 +47,7 @@ class Bound:
 
 
 def _squares(whitened: Whitened, factor: Matrix) -> Vector:
-    return np.maximum(np.square(whitened.design.apply(factor)).sum(axis=0), 1e-300)
+    return np.maximum(np.square(whitened.design.apply(factor)).sum(axis=0), LEAST_SQUARE)
 
 
 def _descend(whitened: Whitened, factor: Matrix, penalty: Penalty | None, slope: float) -> tuple[Matrix, int]:
@@ -50,7 +62,7 @@ def _descend(whitened: Whitened, factor: Matrix, penalty: Penalty | None, slope:
             else factor + penalty.axes @ flat.reshape(factor.shape)
         )
         values = design.apply(c)
-        squares = np.maximum(np.einsum("rn,rn->n", values, values), 1e-300)
+        squares = np.maximum(np.einsum("rn,rn->n", values, values), LEAST_SQUARE)
         value, half = (
             np.vdot(c, c) - weights @ np.log(squares),
             c - design.adjoint(values * (weights / squares)),
@@ -60,7 +72,7 @@ def _descend(whitened: Whitened, factor: Matrix, penalty: Penalty | None, slope:
             value, half = value + added, penalty.axes.T @ (half + push)
         return value, 2 * half.ravel()
 
-    options = {"maxiter": _STEPS, "maxcor": 12, "ftol": 0.0, "gtol": slope}
+    options = {"maxiter": _STEPS, "maxcor": _MEMORY, "ftol": 0.0, "gtol": slope}
     start = factor.ravel() if penalty is None else np.zeros(factor.size)
     result = optimize.minimize(loss, start, jac=True, method="L-BFGS-B", options=options)
     found = result.x.reshape(factor.shape)
@@ -76,9 +88,9 @@ def _certificate(whitened: Whitened, factor: Matrix, forces: Matrix | float) -> 
     squares = _squares(whitened, factor)
     eigenvalues, vectors = np.linalg.eigh(whitened.design.gram(whitened.weights / squares) - forces)
     # An eigenvalue is only as exact as the largest in size, which a huge multiplier can be.
-    top = max(eigenvalues[-1], 0.0) + 1e-14 * np.abs(eigenvalues).max()
-    slack = float(np.log(top)) + 1e-12
-    ways = vectors[:, eigenvalues > 1 + max(slack, 0.0) / 2][:, -4:]
+    top = max(eigenvalues[-1], 0.0) + ROUNDING * np.abs(eigenvalues).max()
+    slack = float(np.log(top)) + _MARGIN
+    ways = vectors[:, eigenvalues > 1 + max(slack, 0.0) / 2][:, -_MOST_WAYS:]
     return float(-whitened.weights @ np.log(squares)) - slack, max(slack, 0.0), ways
 
 
@@ -99,7 +111,7 @@ def bound(
         return slack, ways
 
     record(np.eye(size))
-    added = generator.standard_normal((size, min(_FIRST_RANK, size) - 1)) * (0.2 / np.sqrt(size))
+    added = generator.standard_normal((size, min(_FIRST_RANK, size) - 1)) * (_FIRST_COLUMN / np.sqrt(size))
     for number in range(MOST_ROUNDS if len(forms) else _FREE_ROUNDS):
         if found.objective - found.lower < tolerance and (rounds.settled or not len(forms)):
             break
@@ -119,5 +131,5 @@ def bound(
         slack, ways = record(np.eye(size) if penalty is None else penalty.axes)
         # With a column to spare the low rank hides nothing; without one, add the ways down.
         wanted = lengths[-1] > LEAST_COLUMN or (taken < _STEPS and (rounds.settled or penalty is None))
-        added = ways * min(0.1, np.sqrt(slack)) if wanted else ways[:, :0]
+        added = ways * min(_LONGEST_COLUMN, np.sqrt(slack)) if wanted else ways[:, :0]
     return found

@@ -5,11 +5,12 @@ from scipy.linalg import blas
 
 from snpcvx._arrays import Matrix, Vector
 from snpcvx.solvers.signed import SignedProblem
+from snpcvx.solvers.solution import ACCURACY
 
 _WORTH_UPDATING = 200_000
 """Below this many entries in the basis, a whole new Gram product costs less than the bookkeeping."""
-_OPTIMAL, _ROUNDING = 1e-6, 1e-10
-"""The distance from the optimum that counts as none, and the share of a large objective that is added to it."""
+_ROUNDING = 1e-10
+"""The share of a large objective that is added to the `ACCURACY`, since its last digits are rounding."""
 
 
 class Hessian:
@@ -73,7 +74,7 @@ def is_optimal(signed: SignedProblem, c: Vector, forces: Vector | None = None) -
     margins, hessian = signed.margins(c), Hessian(signed)
     half = signed.half_gradient(c, margins, forces)
     return hessian.refresh(signed.weights / margins / margins) and bool(
-        half @ hessian.solve(half) < _OPTIMAL + _ROUNDING * (c @ c)
+        half @ hessian.solve(half) < ACCURACY + _ROUNDING * (c @ c)
     )
 
 

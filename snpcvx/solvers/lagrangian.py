@@ -1,24 +1,14 @@
-"""Shape constraints as quadratic forms, and the augmented Lagrangian that enforces them.
-
-A factor C, with one column for each square, gives the density of ``X = C C' / |C|^2``. A mass or a moment is
-``tr(A X)``, so each limit b becomes ``tr(C'(A - b I) C) <= 0`` or ``= 0``, whatever the length of C.
-"""
+"""The augmented Lagrangian that enforces the forms of shape constraints."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector
-from snpcvx.solvers.shapes import NEGLIGIBLE_MASS, Mass, Moment, Shape
-from snpcvx.solvers.whitened import Whitened
+from snpcvx._arrays import Array, Matrix, Vector
+from snpcvx.solvers.forms import ROUNDING, Forms
 
-CONTRADICTORY = (
-    "No density of this order, in this frame, meets all the shape constraints. "
-    "Loosen them, raise the order, or use min_degree=1."
-)
 MOST_ROUNDS = 60
 """A tight mass falls about tenfold in a round, and the multipliers then settle in three or four."""
 _STIFFNESS = 15.0
@@ -28,93 +18,10 @@ _FIRMEST = 1e3
 """The most by which the stiffness is raised where the multipliers stall, as they do under nearly parallel forms."""
 _SETTLED = 1e-3
 """Multipliers that change by less than this share in a round are taken as found."""
-_ROUNDING = 1e-14
-"""Below this, the value or an eigenvalue of a form of norm 1 cannot be told from 0."""
-_PROJECTIONS = 8
-"""Gauss-Newton doubles the digits at each step, so a projection that needs more started too far away."""
-
-
-@dataclass(frozen=True, eq=False)
-class Forms:
-    """The constraints ``tr(C' matrices[k] C) <= 0``, or ``= 0`` where `equal`; each matrix has norm 1.
-
-    Form k comes from the shape `owners[k]`, of `count` in all, and ``slopes[k]`` turns its multiplier into the
-    slope of the objective in that shape's limit.
-    """
-
-    matrices: Array
-    equal: Mask
-    owners: Indices
-    slopes: Vector
-    count: int
-
-    @classmethod
-    def of(cls, whitened: Whitened, shapes: Sequence[Shape]) -> Forms:
-        size = whitened.design.size
-        matrices, equal, owners, slopes = [], [], [], []
-        for owner, shape in enumerate(shapes):
-            matrix, low, high, sign = _stated(whitened, shape)
-            for side, limit in [(1, high)] if low == high else [(1, high), (-1, low)]:
-                if not np.isfinite(limit):
-                    continue
-                form = side * (matrix - limit * np.eye(size))
-                # A form that is all rounding error is met by every density.
-                if (norm := np.abs(np.linalg.eigvalsh(form)).max()) > _ROUNDING * abs(limit):
-                    matrices.append(form / norm)
-                    equal.append(low == high)
-                    owners.append(owner)
-                    slopes.append(-side * sign / norm)
-        stacked = np.reshape(matrices, (len(equal), size, size))
-        return cls(stacked, np.array(equal, bool), np.array(owners, np.intp), np.array(slopes), len(shapes))
-
-    def __len__(self) -> int:
-        return len(self.matrices)
-
-    def evaluate(self, factor: Array) -> tuple[Vector, Array]:
-        """Return each form's value at a factor or a single series, and half its gradient."""
-        pushes = self.matrices @ factor
-        return pushes.reshape(len(self), factor.size) @ factor.ravel(), pushes
-
-    def combined(self, multipliers: Vector) -> Matrix:
-        return np.tensordot(multipliers, self.matrices, axes=1)
-
-    def contradict(self, multipliers: Vector) -> bool:
-        """Say whether the multipliers are Farkas' proof: a definite combination, which no density makes 0."""
-        allowed = np.where(self.equal, multipliers, np.maximum(multipliers, 0))
-        return bool(np.linalg.eigvalsh(self.combined(allowed))[0] > _ROUNDING * np.abs(allowed).sum())
-
-    def duals(self, multipliers: Vector) -> tuple[float, ...]:
-        return tuple(np.bincount(self.owners, self.slopes * multipliers, self.count).astype(float).tolist())
-
-    def projected(self, factor: Array, axes: Matrix) -> Array | None:
-        """Return the nearest factor of length 1 that meets the forms to rounding, moving along `axes`."""
-        held = self.equal.copy()
-        for _ in range(_PROJECTIONS):
-            factor = factor / np.linalg.norm(factor)
-            values, pushes = self.evaluate(factor)
-            if not (broken := np.where(self.equal, np.abs(values), values) > _ROUNDING / 10).any():
-                return factor
-            held |= broken
-            rows = (axes.T @ pushes[held].reshape(held.sum(), len(axes), -1)).reshape(held.sum(), -1)
-            # A limit with room to spare must not be pulled back to its edge, where another may forbid that.
-            wanted = np.where(self.equal, values, np.maximum(values, 0))[held]
-            step = np.linalg.lstsq(rows, wanted / 2, rcond=1e-12)[0]
-            factor = factor - (axes @ step.reshape(len(axes), -1)).reshape(factor.shape)
-        return None
-
-
-def _stated(whitened: Whitened, shape: Shape) -> tuple[Matrix, float, float, float]:
-    """Return a shape's matrix and limits, and -1 if they are those of the complement, else 1."""
-    low, high = shape.limits
-    if isinstance(shape, Moment):
-        return whitened.moment_matrix(shape.powers), low, high, 1.0
-    assert isinstance(shape, Mass)
-    region, sign = shape.region, 1.0
-    if low > 0.5:
-        # A mass near 1 has no digits left for what it leaves out.
-        region, low, high, sign = ~region, 1 - high, 1 - low, -1.0
-    low, high = low if low > 0 else -np.inf, high or NEGLIGIBLE_MASS
-    return whitened.mass_matrix(region), low, high if high < 1 else np.inf, sign
+_LEAST_SHIFT = 1e-6
+"""So are those whose change shifts the fit by less than this, which serves for multipliers that are truly near 0."""
+_FIRMING = 3.0
+"""The factor on the stiffness after a round that did not halve the multipliers' move."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -138,7 +45,7 @@ class Penalty:
         axes = vectors / np.sqrt(1 + np.maximum(eigenvalues, 0))
         values, pushes = forms.evaluate(factor)
         softness = np.square(axes.T @ pushes.reshape(len(forms), len(axes), -1)).sum(axis=(1, 2))
-        stiffness = firmness * _STIFFNESS / np.maximum(2 * softness, _ROUNDING**2)
+        stiffness = firmness * _STIFFNESS / np.maximum(2 * softness, ROUNDING**2)
         return cls(forms, multipliers, stiffness, axes, factor, (values, pushes))
 
     def forms_at(self, factor: Array) -> tuple[Vector, Array]:
@@ -147,22 +54,24 @@ class Penalty:
         squares, turns = self.forms.evaluate(step)
         return values + 2 * pushes.reshape(len(values), -1) @ step.ravel() + squares, pushes + turns
 
-    def updated(self, values: Vector) -> Vector:
-        """Return the multipliers at which the Lagrangian has this penalty's gradient."""
+    def updated(self, values: Vector) -> tuple[Vector, Matrix]:
+        """Return the multipliers at which the Lagrangian has this penalty's gradient, and the projection to them."""
         raised = self.multipliers + self.stiffness * values
-        return np.where(self.forms.equal, raised, np.maximum(raised, 0))
+        onto = self.forms.onto_allowed(raised, np.sqrt(self.stiffness))
+        return onto @ raised, onto
 
     def evaluate(self, factor: Array) -> tuple[float, Array]:
         """Return the terms' sum, and half its gradient."""
         values, pushes = self.forms_at(factor)
-        raised = self.updated(values)
-        counted = np.where(raised != 0, values, -self.multipliers / self.stiffness)
+        raised, onto = self.updated(values)
+        # This is the multipliers' move over the stiffness, in a form that does not cancel when they are huge.
+        counted = values @ onto + (onto @ self.multipliers - self.multipliers) / self.stiffness
         return float(counted @ (self.multipliers + raised)) / 2, np.tensordot(raised, pushes, axes=1)
 
     def half_hessian(self, c: Vector) -> Matrix:
         values, pushes = self.forms_at(c)
-        raised = self.updated(values)
-        return self.forms.combined(raised) + 2 * (pushes.T * (self.stiffness * (raised != 0))) @ pushes
+        raised, onto = self.updated(values)
+        return self.forms.combined(raised) + 2 * pushes.T @ (onto * self.stiffness) @ pushes
 
 
 class Rounds:
@@ -179,17 +88,16 @@ class Rounds:
 
     def advance(self, penalty: Penalty, factor: Array) -> None:
         """Take the multipliers from the minimiser of a round."""
-        self.multipliers = penalty.updated(penalty.forms_at(factor)[0])
+        self.multipliers = penalty.updated(penalty.forms_at(factor)[0])[0]
         moves = self.multipliers - penalty.multipliers
-        # The second term is the move that shifts the fit by a millionth, for multipliers that are truly near 0.
-        least = 1e-6 * np.sqrt(penalty.stiffness / self._firmness)
+        least = _LEAST_SHIFT * np.sqrt(penalty.stiffness / self._firmness)
         self.settled = bool(np.all(np.abs(moves) <= _SETTLED * np.abs(self.multipliers) + least))
         self.contradictory = self.forms.contradict(self.multipliers) or self.forms.contradict(moves)
         progress = float(np.linalg.norm(moves / np.sqrt(penalty.stiffness * self._firmness)))
         if not self.settled and progress > self._last / 2:
-            self._firmness = min(3 * self._firmness, _FIRMEST)
+            self._firmness = min(_FIRMING * self._firmness, _FIRMEST)
         self._last = progress
 
     def hopeless(self, factor: Array) -> bool:
         """Say whether the factor is shrinking to 0, which meets every form when no density does."""
-        return bool(np.vdot(factor, factor) < _ROUNDING)
+        return bool(np.vdot(factor, factor) < ROUNDING)

@@ -13,7 +13,7 @@ import numpy as np
 
 from snpcvx._arrays import Vector
 from snpcvx.solvers import quasi_newton
-from snpcvx.solvers.hessian import Hessian, StackedHessian
+from snpcvx.solvers.hessian import Hessian, StackedHessian, is_optimal
 from snpcvx.solvers.quasi_newton import Visit
 from snpcvx.solvers.signed import NO_SUCH_SIGNS, Iterates, Outcome, SignedProblem
 from snpcvx.solvers.solution import Status
@@ -163,4 +163,11 @@ def solve(signed: SignedProblem, *, tolerance: float = TOLERANCE, max_iterations
         left = max_iterations - (len(points) - 1)
         outcome = minimise(signed, start, tolerance=tolerance, max_steps=left, visit=visit)
         outcome = outcome._replace(gradient_norm=signed.gradient_norm(outcome.coefficients))
+    if outcome.status == Status.optimal and tolerance > _GOOD_GAP:
+        assert outcome.coefficients is not None
+        if not is_optimal(signed, outcome.coefficients):
+            message = (
+                f"Newton's method stopped at its tolerance of {tolerance:g}, short of the optimum. Lower it."
+            )
+            outcome = outcome._replace(status=Status.inaccurate, message=message)
     return outcome._replace(iterations=len(points) - 1, steps=Iterates(signed, points))

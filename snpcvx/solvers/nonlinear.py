@@ -21,20 +21,29 @@ from snpcvx.solvers.likelihood import Likelihood
 from snpcvx.solvers.problem import Problem, whitened_of
 from snpcvx.solvers.shapes import Shapes
 from snpcvx.solvers.signed import Outcome, SignedProblem, degree_ridge
-from snpcvx.solvers.solution import Solution, Status, Terms
+from snpcvx.solvers.solution import OPTIMAL_SLOPE, Solution, Status, Terms
 from snpcvx.solvers.stage import as_terms, solver_of
 from snpcvx.solvers.whitened import branch_of
 
 TRUST_REGION = "trust-exact"
 MAX_STEPS = 500
+"""A refinement takes some ten steps, and a divergent one a few dozen; this only ends a crawl."""
 DIVERGED = 1e5
 """The length of the coefficients at which an objective that still falls outwards counts as divergent."""
+_STILL_FALLING = 1e-4
+"""The slope that such an objective must keep. A flatter one may just have a very distant minimum."""
+_STALLED_FAR = 1e3
+"""On the negative branch, a solve that stalls beyond this length was diverging when rounding stopped it."""
+_ARRIVED = 1e-9
+"""The slope at which to stop. Its square is below the objective's rounding, so no further step could be judged."""
 _OPTIONS = ("maxiter", "gtol", "initial_trust_radius", "max_trust_radius", "eta")
 
 
 def _escapes(likelihood: Likelihood, x: Vector) -> bool:
     return bool(
-        np.linalg.norm(x) > DIVERGED and likelihood.gradient(x) @ x < 0 and likelihood.slope(x) > 1e-4
+        np.linalg.norm(x) > DIVERGED
+        and likelihood.gradient(x) @ x < 0
+        and likelihood.slope(x) > _STILL_FALLING
     )
 
 
@@ -45,7 +54,7 @@ def _trust_region(likelihood: Likelihood, x: Vector, options: Options) -> Outcom
         steps.append(
             Step(len(steps), value, float(np.linalg.norm(likelihood.gradient(x))), time.perf_counter())
         )
-        return likelihood.slope(x) <= 1e-9
+        return likelihood.slope(x) <= _ARRIVED
 
     def stop(intermediate_result: Any) -> None:
         if arrived(intermediate_result.x, intermediate_result.fun) or _escapes(
@@ -74,9 +83,10 @@ def _trust_region(likelihood: Likelihood, x: Vector, options: Options) -> Outcom
                 raise InputError(f"{TRUST_REGION} refused the options {dict(options)}: {error}") from None
         x, word = result.x, result.message
     status, message = Status.optimal, ""
-    if not likelihood.slope(x) < 1e-3:
+    if not likelihood.slope(x) < OPTIMAL_SLOPE:
         status, message = Status.inaccurate, f"SciPy stopped short of the optimum: {word} Try solve_exact."
-    if _escapes(likelihood, x) or (status != Status.optimal and np.all(likelihood.signs < 0) and x @ x > 1e6):
+    stalled = status != Status.optimal and np.all(likelihood.signs < 0) and np.linalg.norm(x) > _STALLED_FAR
+    if stalled or _escapes(likelihood, x):
         status, message = Status.diverged, constant_search.DIVERGES
     return Outcome(np.append(1.0, x), status, len(steps) - 1, message, (), steps[-1].gradient_norm, steps)
 

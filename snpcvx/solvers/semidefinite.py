@@ -13,16 +13,22 @@ from snpcvx._errors import InputError
 from snpcvx._threads import blas_threads
 from snpcvx.density import Density
 from snpcvx.solvers import newton, square
-from snpcvx.solvers.bounding import LEAST_COLUMN, Bound, bound
-from snpcvx.solvers.lagrangian import CONTRADICTORY, Forms
+from snpcvx.solvers.bounding import LEAST_COLUMN, LEAST_SQUARE, Bound, bound
+from snpcvx.solvers.forms import CONTRADICTORY, Forms
 from snpcvx.solvers.problem import Problem, whitened_of
 from snpcvx.solvers.shapes import Shapes, as_shapes, reading
 from snpcvx.solvers.signed import Outcome, SignedProblem
-from snpcvx.solvers.solution import Solution, Status, Terms
+from snpcvx.solvers.solution import ACCURACY, Solution, Status, Terms
 
 if TYPE_CHECKING:
     import pandas as pd
 
+_SPREADS = (0.3, 1.0, 3.0)
+"""How far the random mixes stray from the factor's leading column: from a few changed signs to unrelated ones."""
+_MIXES_A_TRY = 16
+"""The mixes scored for each sign pattern solved. A score is one pass over the samples, and a solve some dozens."""
+_CLOSED_GAP = ACCURACY / 10
+"""A square this near to the bound is the global optimum, with room for its own solve's error."""
 _NO_DENSITY = (
     "No density was found that meets the shape constraints, and no proof that there is none. "
     "They are at the edge of what this order allows: loosen them, or raise the order."
@@ -87,7 +93,7 @@ def _objective(signed: SignedProblem, c: Vector | None) -> float:
     if c is None:
         return np.inf
     return float(
-        np.log(c @ c) - 2 * signed.weights @ np.log(np.maximum(np.abs(signed.design.apply(c)), 1e-300))
+        np.log(c @ c) - 2 * signed.weights @ np.log(np.maximum(np.abs(signed.design.apply(c)), LEAST_SQUARE))
     )
 
 
@@ -96,7 +102,7 @@ def _starts(
 ) -> list[Vector]:
     """Return combinations of the factor's columns, the most promising first."""
     rank = factor.shape[1]
-    spreads = np.resize([0.3, 1.0, 3.0], 16 * tries)
+    spreads = np.resize(_SPREADS, _MIXES_A_TRY * tries)
     mixes = np.eye(rank, 1) + generator.standard_normal((rank, len(spreads))) * spreads
     return [factor[:, 0], *sorted((factor @ mixes).T, key=lambda c: _objective(signed, c))]
 
@@ -116,7 +122,7 @@ def _round(
     seen = set() if len(forms) else {np.packbits(np.ones(signed.design.n, dtype=bool)).tobytes()}
     limit = len(seen) + tries
     for start in _starts(signed, found.factor, tries, generator):
-        if len(seen) >= limit or value - found.lower < 1e-7:
+        if len(seen) >= limit or value - found.lower < _CLOSED_GAP:
             break
         positive = signed.design.apply(start) >= 0
         if (key := np.packbits(positive == positive[0]).tobytes()) in seen:
@@ -207,6 +213,7 @@ def solve_global(
         found.factor, found.objective = best.coefficients[:, None], solution.objective
     status, message = _ending(found, tolerance)
     lower = np.inf if status == Status.infeasible else found.lower
+    duals = () if found.factor is None else forms.duals(found.multipliers)
     return GlobalSolution(
         best=solution,
         lower_bound=lower,
@@ -217,7 +224,7 @@ def solve_global(
         status=status,
         iterations=found.iterations,
         seconds=time.perf_counter() - started,
-        message=message or reading(shapes),
-        duals=() if found.factor is None else forms.duals(found.multipliers),
+        message=message or reading(shapes, duals),
+        duals=duals,
         _certificates=tuple((*row, clock - started) for *row, clock in found.certificates),
     )

@@ -9,14 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import as_count, as_finite
+from snpcvx._arrays import Vector, as_count, as_finite
 from snpcvx._errors import InputError
 from snpcvx.density.regions import Region
 from snpcvx.density.samples import Dimension
+from snpcvx.solvers.solution import ACCURACY
 
 NEGLIGIBLE_MASS = 5e-7
 """No density of the family leaves a region empty, so a limit of 0 is read as this. It rounds to 0 at six
 decimals, and each tenfold fall costs the fit up to half a nat a sample."""
+RECENTRE = (
+    "Subtract a constant from the samples, so that they lie nearer to 0, and state the moments about it."
+)
 
 
 @dataclass(frozen=True, eq=False, init=False, repr=False)
@@ -148,11 +152,26 @@ class Moment(Shape):
 Shapes = Shape | Sequence[Shape]
 
 
-def reading(shapes: Sequence[Shape]) -> str:
-    """Say how limits that no density can meet to the letter were read, if there are any."""
+def last_digits(shapes: Sequence[Shape]) -> Vector:
+    """Return for each shape how far its limits may have moved in being rounded to floats."""
+    sizes = [min(abs(limit) for limit in each.limits) for each in shapes]
+    return np.spacing(sizes) / 2
+
+
+def reading(shapes: Sequence[Shape], duals: Sequence[float]) -> str:
+    """Say how limits that no density can meet to the letter were read, and if their rounding matters."""
+    notes = []
     if any(isinstance(each, Mass) and (each.limits[1] == 0 or each.limits[0] == 1) for each in shapes):
-        return f"No density leaves a region empty, so a mass of 0 or 1 was met to within {NEGLIGIBLE_MASS:g}."
-    return ""
+        notes.append(
+            f"No density leaves a region empty, so a mass of 0 or 1 was met to within {NEGLIGIBLE_MASS:g}."
+        )
+    if shapes and duals:
+        moments = [isinstance(each, Moment) for each in shapes]
+        if (blur := np.abs(duals) @ (moments * last_digits(shapes))) > ACCURACY:
+            notes.append(
+                f"The last digits of the limits alone can move the objective by {blur:.0e}. {RECENTRE}"
+            )
+    return " ".join(notes)
 
 
 def as_shapes(shape: Any) -> tuple[Shape, ...]:

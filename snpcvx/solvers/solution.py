@@ -16,6 +16,11 @@ if TYPE_CHECKING:
 
     from snpcvx.solvers.shapes import Shape
 
+ACCURACY = 1e-6
+"""What ``optimal`` promises: the objective lies within this many nats of the stage's optimum."""
+OPTIMAL_SLOPE = ACCURACY**0.5
+"""The gradient that goes with it, since the curvature in orthonormal coefficients is at least about 1."""
+
 
 class Status(StrEnum):
     """How a stage ended, judged by its own gradient and domain and not by the solver's word."""

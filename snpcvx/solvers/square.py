@@ -13,18 +13,19 @@ from snpcvx._threads import blas_threads
 from snpcvx.solvers import newton
 from snpcvx.solvers.bounding import bound
 from snpcvx.solvers.choice import Options
+from snpcvx.solvers.forms import CONTRADICTORY, Forms
 from snpcvx.solvers.history import Step
-from snpcvx.solvers.lagrangian import CONTRADICTORY, MOST_ROUNDS, Forms, Penalty, Rounds
+from snpcvx.solvers.lagrangian import MOST_ROUNDS, Penalty, Rounds
 from snpcvx.solvers.shapes import Shape
 from snpcvx.solvers.signed import Outcome, SignedProblem
-from snpcvx.solvers.solution import Status
+from snpcvx.solvers.solution import ACCURACY, OPTIMAL_SLOPE, Status
 from snpcvx.solvers.whitened import Whitened
 
 SOLVER = "newton"
 _MOST_STEPS = 100
 """A round takes 2 to 10 steps, unless very light samples keep cutting them short."""
-_LEAST_GAIN, _GOOD_SLOPE = 1e-14, 1e-3
-"""What a step must promise for a round to go on; and the slope whose square, the objective's error, is none."""
+_LEAST_GAIN = 1e-14
+"""What a step must promise for a round to go on: about the rounding of the value."""
 _TO_BOUNDARY = 0.8
 """The share of the way to the nearest zero margin that a step may go."""
 _FLAT, _OFF_SADDLE = 1e-3, 0.1
@@ -84,7 +85,7 @@ def _round(signed: SignedProblem, penalty: Penalty, c: Vector) -> _Minimum:
         # Armijo's rule, with room for the rounding of the value.
         while (
             not (lower := loss(c + length * step, margins + length * moves))
-            < value - length * promise / 8 + 1e-14
+            < value - length * promise / 8 + _LEAST_GAIN
         ):
             if (length := length / 2) < 1e-12:
                 return _Minimum(c, value, steps, 2 * np.sqrt(abs(promise)))
@@ -122,11 +123,13 @@ def minimise(
             if rounds.contradictory:
                 return Outcome(None, Status.infeasible, taken, CONTRADICTORY)
             met = forms.projected(c, penalty.axes)
-            steps.append(Step(taken, value := signed.objective(met), slope, time.perf_counter()))
-            if np.isfinite(value):
-                duals = forms.duals(rounds.multipliers)
+            steps.append(Step(taken, reached := signed.objective(met), slope, time.perf_counter()))
+            if np.isfinite(reached):
+                # A limit acts on its form through |c|^2, which a penalty keeps below 1.
+                duals = forms.duals(rounds.multipliers * (c @ c))
                 found = Outcome(met, Status.inaccurate, 0, _UNSETTLED, duals, slope)
-                if rounds.settled and slope < _GOOD_SLOPE:
+                # Multipliers that crawl look settled too, but leave the Lagrangian below the point's objective.
+                if rounds.settled and slope < OPTIMAL_SLOPE and reached - (value - 1) < ACCURACY:
                     best = found._replace(status=Status.optimal, message="")
                     break
                 best = min(found, best, key=lambda each: signed.objective(each.coefficients))
@@ -140,6 +143,8 @@ def solve(
 ) -> Outcome:
     """Run `minimise` as a stage. If it finds nothing, the convex problem tells whether there is nothing to find."""
     forms = Forms.of(whitened, shapes)
+    if not len(forms):
+        return newton.solve(signed)._replace(duals=forms.duals(np.zeros(0)))
     found = minimise(signed, forms, start)
     if found.status == Status.failed:
         with blas_threads(1):

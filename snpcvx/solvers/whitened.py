@@ -3,9 +3,13 @@
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from fractions import Fraction
+from itertools import islice
+from math import prod
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import special
 
 from snpcvx._arrays import Matrix, Vector, as_finite, frozen
 from snpcvx._errors import InputError
@@ -62,16 +66,28 @@ class Whitened:
 
     def moment_matrix(self, powers: ArrayLike | Mapping[Dimension, int]) -> Matrix:
         """Return A such that ``c'A c / c'c`` is a raw moment."""
+        centre, rest = self.moment_parts(powers)
+        return rest + float(centre) * np.eye(len(rest))
+
+    def moment_parts(self, powers: ArrayLike | Mapping[Dimension, int]) -> tuple[Fraction, Matrix]:
+        """Split a raw moment into the exact monomial of the frame's mean, and the matrix of the rest.
+
+        Far from the origin the first would swamp the digits of the second.
+        """
         design = self.design
         used = as_powers(powers, self.samples.names, design.dim)
         check_moment(design.dim, design.order, sum(used.values()), design.size)
-        every = Component(self.mean, self.scale, design.order, design.expand(np.eye(design.size)))
+        whole = np.array([used.get(axis, 0) for axis in range(design.dim)])
+        centred = Component(0 * self.mean, self.scale, design.order, design.expand(np.eye(design.size)))
+        rest = np.zeros((design.size, design.size))
         with np.errstate(over="ignore", invalid="ignore"):
-            first, second = every.moment_factors([used.get(axis, 0) for axis in range(design.dim)])
-            matrix = first.T @ second
-        if not np.isfinite(matrix).all():
-            raise InputError("That moment overflows in the samples' units. Lower the powers, or rescale.")
-        return (matrix + matrix.T) / 2
+            for part in islice(np.ndindex(*whole + 1), 1, None):
+                first, second = centred.moment_factors(part)
+                rest += np.prod(special.binom(whole, part) * self.mean ** (whole - part)) * (first.T @ second)
+            if not np.isfinite(2 * (np.abs(rest) + np.prod(np.abs(self.mean) ** whole))).all():
+                raise InputError("That moment overflows in the samples' units. Lower the powers, or rescale.")
+        factors = (Fraction(self.mean[axis]) ** power for axis, power in used.items())
+        return prod(factors, start=Fraction(1)), (rest + rest.T) / 2
 
     def solution(
         self, outcome: Outcome, terms: Terms, *, stage: str, branch: str, solver: str, started: float
@@ -101,7 +117,7 @@ class Whitened:
             now - started,
             np.inf if outcome.gradient_norm is None else outcome.gradient_norm,
             density,
-            outcome.message or reading(terms.shape),
+            outcome.message or reading(terms.shape, outcome.duals),
             outcome.duals,
             terms,
             None if outcome.steps is None else History(outcome.steps, started),

@@ -22,8 +22,6 @@ from snpcvx.study.code import Code
 from snpcvx.study.sampling import Drawn
 from snpcvx.study.settings import Section
 
-ACCURACY = 1e-6
-"""What an optimal stage promises for its objective."""
 SHORT = (Status.failed, Status.infeasible, Status.inaccurate)
 """The statuses of a stage that did not reach an optimum, and had to say why."""
 _PRACTICE_ROWS = 40

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from snpcvx.solvers.solution import ACCURACY
 from snpcvx.study.report import COLOURS
-from snpcvx.study.solving import ACCURACY
 
 DASHES = ("-", "--", ":", "-.")
 _LINE: dict[str, Any] = {"markersize": 4, "linewidth": 1.3}
