@@ -14,9 +14,9 @@ from scipy import linalg
 
 from snpcvx._arrays import Vector
 from snpcvx._errors import InputError, counted
-from snpcvx.risk.cone_form import ConeForm
 from snpcvx.risk.subproblem import Optimum, SolverTrouble, Subproblem, Unbounded, Walls
 from snpcvx.risk.zone import Cut, KeepOut, cut_at, deviation_along
+from snpcvx.solvers.cones.form import ConeForm
 from snpcvx.solvers.solution import Status
 
 _TOUCHING = 1e-3

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike
 from snpcvx._arrays import Vector, as_count, as_finite, as_fraction
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx.risk.chance import as_position
-from snpcvx.risk.cone_form import ConeForm
 from snpcvx.risk.descent import Descent
 from snpcvx.risk.zone import KeepOut
+from snpcvx.solvers.cones.form import ConeForm
 from snpcvx.solvers.solution import Status
 
 
@@ -89,7 +89,7 @@ def solve_keep_out(
     max_iterations : int
         The most steps to take. The trials that check or lengthen a step are not counted.
     solver : str
-        The cvxpy solver.
+        The cvxpy solver. One that is not installed is an `InputError`.
 
     Returns
     -------
@@ -111,11 +111,14 @@ def solve_keep_out(
     """
     import cvxpy as cp
 
+    from snpcvx.risk.installed import check_installed
+
     if not isinstance(problem, cp.Problem) or not problem.is_dcp():
         raise InputError("The problem must be a cvxpy.Problem that is convex by cvxpy's rules.")
     positions, demands = _as_zones(zones)
     tolerance = as_fraction(tolerance, "The tolerance")
     max_iterations = as_count(max_iterations, "max_iterations", 1)
+    check_installed(solver)
     known = {v.id for v in problem.variables()}
     if any(v.id not in known for x in positions for v in x.variables()):
         raise InputError("A zone's expression has a variable that the problem lacks. Constrain it there.")

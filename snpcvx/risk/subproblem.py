@@ -11,8 +11,8 @@ from scipy import sparse
 
 from snpcvx._arrays import Matrix, Vector
 from snpcvx._quiet import ignoring
-from snpcvx.risk.cone_form import ConeForm
-from snpcvx.risk.scaling import natural_units, row_groups
+from snpcvx.solvers.cones.form import ConeForm
+from snpcvx.solvers.cones.scaled import ScaledForm
 
 _ACCURACY = 1e-8
 """Clarabel's default tolerance. First-order solvers are asked for the same; their own 1e-5 cannot hold a risk."""
@@ -75,13 +75,10 @@ class Subproblem:
 
     def __init__(self, form: ConeForm, deviations: Sequence[Vector], solver: str) -> None:
         self._form, self._solver = form, solver
-        self._units, self._parts = natural_units(form, deviations)
+        self._scaled = ScaledForm(form, deviations)
+        self._parts = self._scaled.parts
         self._columns = np.concatenate([np.zeros(0, np.intp), *form.positions])
         self._main = np.isin(self._parts, self._parts[self._columns])
-        self._groups, self._powers = row_groups(form.cones, len(form.offset))
-        scaled = abs(form.matrix @ sparse.diags_array(self._units))
-        self._reach = self._by_group(scaled.max(axis=1).toarray().ravel())
-        self._row_parts = self._parts[np.ravel(scaled.argmax(axis=1))]
 
     def solve(self, walls: Walls, centre: Vector, *, least_breach: bool = False) -> Optimum | None:
         """Return the optimum, or None if the constraints conflict. `centre` is a guess at it.
@@ -101,30 +98,10 @@ class Subproblem:
             centre = found.x
         return found and replace(found, accurate=False)
 
-    def _by_group(self, values: Vector) -> Vector:
-        """Return for each row the least unit of its group in which none of the values exceeds 1."""
-        largest = np.zeros(len(values))
-        np.maximum.at(largest, self._groups, values ** (1 / np.maximum(self._powers, 1)))
-        return largest[self._groups]
-
-    def _room(self, slack: Vector) -> Vector:
-        """Return for each row how far inside its cone the slack lies; negative outside."""
-        room = self._by_group(np.abs(slack)) * (self._powers > 0)
-        for cones in self._form.cones:
-            top, rest = slack[cones.rows[0]], np.linalg.norm(slack[cones.rows[1:]], axis=0)
-            if cones.kind == "zero":
-                room[cones.rows] = -np.abs(top)
-            elif cones.kind in ("nonneg", "norm"):
-                room[cones.rows] = top - rest
-            elif cones.kind == "square":
-                room[cones.rows] = np.sign(top) * np.sqrt(np.abs(top)) - rest
-        return room
-
     def _retried(self, walls: Walls, centre: Vector, least_breach: bool) -> tuple[Optimum | None, bool]:
         """Solve once; if that goes wrong, again with a coarser objective, and then on the widest view."""
-        form = self._form
-        room = self._room(form.matrix @ centre + form.offset) / np.where(self._reach, self._reach, np.inf)
-        room = np.append(room, walls.bounds - walls.normals @ centre[self._columns])
+        gaps = walls.bounds - walls.normals @ centre[self._columns]
+        room = np.append(self._scaled.clearance(centre), gaps)
         zoom = float(-room.min()) if -room.min() > _NEAR else 1.0
         # A bound that is very far away looks like none at all.
         widest = max(float(np.abs(room).max()), 1.0)
@@ -159,16 +136,8 @@ class Subproblem:
         """Solve for a step from `centre`, in `zoom` natural units. Also say whether it was short enough to trust."""
         import cvxpy as cp
 
-        form, units, step = self._form, zoom * self._units, cp.Variable(len(centre))
-        stretch, slack = sparse.diags_array(units), form.matrix @ centre + form.offset
-        # A slack constraint is divided by its slack, lest the solver's relative tolerances grow with it.
-        sizes = np.maximum(zoom * self._reach, self._room(slack))
-        for cones in form.cones:
-            if cones.kind == "square":
-                sizes[cones.rows] = np.maximum(sizes, self._by_group(np.abs(slack)))[cones.rows]
-        sizes = np.where(sizes > 0, sizes, np.where(slack, np.abs(slack), 1.0)) ** self._powers
-        matrix = (sparse.diags_array(1 / sizes) @ form.matrix @ stretch).tocsr()
-        stated = [cones.constraint(matrix, slack / sizes, step) for cones in form.cones]
+        form, units, stated = self._form, zoom * self._scaled.units, self._scaled.about(centre, zoom)
+        stretch, step = sparse.diags_array(units), stated.step
         whole = [
             v.flatten(order="F") == centre[columns] + cp.multiply(units[columns], step[columns])
             for v, columns in form.integers
@@ -193,14 +162,11 @@ class Subproblem:
                 objective += lengths / zoom @ cp.pos(breach)
             else:
                 behind = [breach <= 0]
-        problem = cp.Problem(cp.Minimize(objective), stated + whole + behind)
+        problem = cp.Problem(cp.Minimize(objective), stated.constraints + whole + behind)
         if not self._run(problem):
             return None, True
 
-        x, duals = centre + units * step.value, np.zeros(len(slack))
-        for cones, constraint in zip(form.cones, stated, strict=True):
-            if cones.kind in ("zero", "nonneg") and constraint.dual_value is not None:
-                duals[cones.rows[0]] = constraint.dual_value
+        x = centre + units * step.value
         prices = np.zeros(len(gaps))
         if behind:
             # Solvers for integers give no duals.
@@ -210,7 +176,7 @@ class Subproblem:
         resolved = max(least, prices.sum()) >= _VISIBLE * unit
         found = Optimum(
             x,
-            duals * worth[self._row_parts] / sizes,
+            stated.duals() * worth[self._scaled.row_parts],
             value=float((self._main * x) @ (form.cost + form.hessian @ x / 2)),
             resolution=_RESOLUTION * unit * (least < np.inf),
             prices=prices * (least < np.inf),

@@ -13,6 +13,7 @@ from snpcvx._errors import InputError
 from snpcvx._quiet import ignoring
 from snpcvx.solvers import conic
 from snpcvx.solvers.choice import Options
+from snpcvx.solvers.cones.scaled import ScaledForm
 from snpcvx.solvers.constraints import Constraints
 from snpcvx.solvers.hessian import is_optimal
 from snpcvx.solvers.signed import NO_SUCH_SIGNS, Outcome, SignedProblem
@@ -21,7 +22,7 @@ from snpcvx.solvers.solution import Status
 _RETRIES: tuple[Options, ...] = ({"max_step_fraction": 0.8}, {"max_step_fraction": 0.5}, {})
 """Clarabel's settings for each rescaled try. Its usual steps of 0.99 can jam against an exponential cone."""
 _MOST_VIOLATION = 1e-6
-"""A point that breaks an added constraint by more is no solution of it."""
+"""A point that breaks an added constraint by more, in orthonormal coefficients of length 1, is no solution of it."""
 
 
 @cache
@@ -39,30 +40,31 @@ class _Try(NamedTuple):
     word: str
     iterations: int
     forces: Vector | None = None
+    violation: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
 class ConicSolver:
-    """One of cvxpy's solvers with its options, and any constraints on theta, whose scaling needs `q`."""
+    """One of cvxpy's solvers with its options, and any constraints on theta, as given and as `scaled`."""
 
     name: str
     options: Options
-    q: Vector
     constraints: Constraints | None = None
+    scaled: ScaledForm | None = None
 
     @classmethod
     def ready(cls, name: str, options: Options, q: Vector, constraints: Constraints | None) -> ConicSolver:
         _load(name)
-        return cls(name, options, q, constraints)
+        return cls(name, options, constraints, None if constraints is None else constraints.scaled(q))
 
     def _run(self, signed: SignedProblem, statement: conic.Statement, settings: Options) -> _Try:
         import cvxpy as cp
 
-        problem, links = statement.problem, []
-        if self.constraints is not None:
-            units = signed.pinned * np.sqrt(self.q)
-            links = [statement.free == cp.multiply(units, theta) for theta in self.constraints.thetas]
-            problem = cp.Problem(problem.objective, [*problem.constraints, *links, *self.constraints.stated])
+        problem, scaled = statement.problem, self.scaled
+        if scaled is not None:
+            added = scaled.about(np.zeros(len(scaled.units)))
+            links = [statement.free == signed.pinned * added.step[each] for each in scaled.form.positions]
+            problem = cp.Problem(problem.objective, [*problem.constraints, *links, *added.constraints])
         options = {**(settings if self.name == "clarabel" else {}), **self.options}
         with ignoring("Solution may be inaccurate", "\n    The problem is either", RuntimeWarning):
             try:
@@ -78,9 +80,13 @@ class ConicSolver:
         iterations = int(problem.solver_stats.num_iters or 0)
         if (free := statement.free.value) is None or not np.isfinite(free).all():
             return _Try(None, problem.status, iterations)
-        forces = sum(link.dual_value for link in links) / (2 * signed.design.n) if links else None
-        return _Try(
-            np.append(signed.pinned, free) if signed.pinned else free, problem.status, iterations, forces
+        tried = _Try(np.append(signed.pinned, free) if signed.pinned else free, problem.status, iterations)
+        if scaled is None:
+            return tried
+        scaled.form.write(scaled.units * added.step.value, added.duals())
+        return tried._replace(
+            forces=sum(link.dual_value for link in links) / (2 * signed.design.n),
+            violation=added.violation() / float(np.hypot(1, np.linalg.norm(free) / signed.pinned)),
         )
 
     def _judged(self, signed: SignedProblem, tried: _Try) -> Outcome:
@@ -92,7 +98,7 @@ class ConicSolver:
             return Outcome(
                 None, Status.failed, 0, f"{ending}, but with the wrong sign at {wrong:,} of the samples"
             )
-        if self.constraints is not None and not (broken := self.constraints.violation()) <= _MOST_VIOLATION:
+        if not (broken := tried.violation) <= _MOST_VIOLATION:
             return Outcome(
                 None, Status.failed, 0, f"{ending}, but breaks an added constraint by {broken:.1e}"
             )
@@ -139,9 +145,7 @@ class ConicSolver:
                 best = found
             if found.coefficients is not None:
                 centre, margins = found.coefficients, signed.margins(found.coefficients) / signed.design.norms
-        remedy = (
-            "solver='newton'" if self.constraints is None else "another solver, or rescale the constraints"
-        )
+        remedy = "solver='newton'" if self.constraints is None else "another solver"
         advice = f"Rescaling did not help. Change its options, or try {remedy}."
         return best._replace(iterations=steps, message=f"{best.message}. {advice}")
 

@@ -8,7 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from snpcvx._arrays import Vector
 from snpcvx._errors import InputError
+from snpcvx.solvers.cones.form import ConeForm
+from snpcvx.solvers.cones.scaled import ScaledForm
 
 ConstraintFunction = Callable[[Any], Sequence[Any]]
 
@@ -45,6 +48,11 @@ class Constraints:
                 )
             if not each.is_dcp():
                 raise InputError(f"Added constraint {place} is not convex by cvxpy's rules. Restate it.")
+            if any(v.attributes["integer"] or v.attributes["boolean"] for v in each.variables()):
+                raise InputError(
+                    f"Added constraint {place} has an integer variable, so it is not convex. "
+                    "Solve once for each of its values."
+                )
             if any(parameter.value is None for parameter in each.parameters()):
                 raise InputError(f"Added constraint {place} has a Parameter with no value. Give it one.")
         return cls((theta,), stated)
@@ -67,16 +75,15 @@ class Constraints:
     def __add__(self, other: Constraints) -> Constraints:
         return Constraints(self.thetas + other.thetas, self.stated + other.stated)
 
-    def violation(self) -> float:
-        """Return the most by which the last solve broke a constraint, as a share of its terms where they exceed 1."""
-        return max(
-            (
-                np.max(np.abs(each.residual), initial=0.0)
-                / max(np.max(np.abs(side.value), initial=1.0) for side in each.args)
-                for each in self.stated
-            ),
-            default=0.0,
-        )
+    def scaled(self, q: Vector) -> ScaledForm:
+        """Return the constraints in orthonormal coefficients, with a position for each of the `thetas`.
+
+        In the paper's scaling a coefficient of degree 20 is about 1e-9, which is below any solver's tolerance.
+        """
+        import cvxpy as cp
+
+        form = ConeForm(cp.Problem(cp.Minimize(0), list(self.stated)), self.thetas)
+        return ScaledForm(form, [q**-0.5] * len(self.thetas))
 
     def slopes(self, factor: float) -> tuple[Any, ...]:
         """Return the slope of the optimum in each constraint's limit, where cvxpy minimised `factor` times it."""
@@ -93,11 +100,15 @@ def _twin(variable: Any) -> Any:
 def _direction(constraint: Any) -> float:
     """Return the sign that turns cvxpy's multiplier into a slope in the constant side, or else in the right one."""
     from cvxpy import constraints as kinds
+    from cvxpy.atoms.affine.add_expr import AddExpression
 
     if isinstance(constraint, kinds.Equality | kinds.Inequality):
         left, right = constraint.args
         return 1.0 if left.is_constant() and not right.is_constant() else -1.0
-    return -1.0 if isinstance(constraint, kinds.Zero | kinds.NonPos) else 1.0
+    if isinstance(constraint, kinds.PSD) and isinstance(difference := constraint.args[0], AddExpression):
+        return 1.0 if difference.args[-1].is_constant() else -1.0
+    # A cone such as SOC has no sides, so its slopes are in a number added to each argument.
+    return 1.0 if isinstance(constraint, kinds.NonNeg | kinds.PSD) else -1.0
 
 
 def _scaled(dual: Any, factor: float) -> Any:

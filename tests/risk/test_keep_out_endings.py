@@ -65,11 +65,16 @@ def test_one_failed_solve_is_retried(monkeypatch, call):
     assert (found.status, found.objective) == ("optimal", pytest.approx(expected.objective))
 
 
-@pytest.mark.parametrize(("solver", "reason"), [("OSQP", "cannot solve"), ("ABSENT", "not installed")])
-def test_an_unfit_solver_leaves_no_design(solver, reason):
+@pytest.mark.parametrize("caught", [snp.InputError, cp.SolverError])
+def test_a_misspelt_solver_is_refused(caught):
+    with pytest.raises(caught, match="Did you mean 'CLARABEL'"):
+        Case().solve(solver="CLARABL")
+
+
+def test_an_unfit_solver_leaves_no_design():
     case = Case()
     case.problem.solve(solver="CLARABEL")
-    found = case.stop_short(f"{reason}.*CLARABEL", solver=solver)
+    found = case.stop_short("cannot solve.*CLARABEL", solver="OSQP")
     assert (found.status, found.points, found.iterations) == ("failed", (), 0)
 
 

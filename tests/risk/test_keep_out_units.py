@@ -164,3 +164,27 @@ def test_duals_are_in_the_users_units():
     # The optimum is 1e-6 sqrt(CLEARANCE ** 2 - y ** 2), at y = 2.
     assert limits[0].dual_value == pytest.approx(2e-9 / np.sqrt(CLEARANCE**2 - 4), rel=1e-2)
     assert limits[1].dual_value == pytest.approx(0, abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "cone",
+    [
+        lambda x, y: cp.SOC(cp.Constant(9.0), cp.hstack([x, 3 * y])),
+        lambda x, y: cp.SOC(9 - x / 2, cp.vstack([y, 2 * y + 1, x])),
+        lambda x, y: cp.SOC(x[0] + 3, cp.hstack([x[0] - 3, y])),
+        lambda x, y: cp.bmat([[x[0], y[0], y[1]], [y[0], 2, 0.5], [y[1], 0.5, 1]]) >> 0,
+        lambda x, y: cp.ExpCone(y, np.array([1.0, 2.0]), x),
+        lambda x, y: cp.PowCone3D(x, np.array([1.0, 2.0]), y, [0.3, 0.6]),
+    ],
+    ids=["norm", "norms", "rotated", "semidefinite", "exponential", "power"],
+)
+def test_duals_of_cones_match_a_direct_solve_behind_the_exact_wall(cone):
+    x, y, apart = cp.Variable(2), cp.Variable(2), cp.Variable()
+    objective = cp.Minimize(1e4 * cp.square(apart) + 30 * x[0] + 5 * x[1] - 7 * y[0] - 9 * y[1])
+    limits = [cone(x, y), x[1] >= 1]
+    cp.Problem(objective, [*limits, x[0] >= stats.norm.isf(1e-5)]).solve(solver="CLARABEL")
+    expected = [dual.value for dual in limits[0].dual_variables]
+    design(objective, [*limits, x[0] >= 0], x, snp.KeepOut(snp.HalfSpace([1, 0], 0), ROUND, 1e-5))
+    assert np.abs(expected[0]).max() > 0.1
+    for dual, value in zip(limits[0].dual_variables, expected, strict=True):
+        assert dual.value == pytest.approx(value, rel=1e-2, abs=1e-3)

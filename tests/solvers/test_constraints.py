@@ -45,6 +45,10 @@ def test_nonlinear_stages_match_a_search_over_the_free_coefficients(stage):
         (lambda theta, b: cp.Constant(b) == theta[2], 0.05),
         (lambda theta, b: cp.norm1(theta) <= b, 0.05),
         (lambda theta, b: cp.NonNeg(theta[0] - b), 0.1),
+        (lambda theta, b: cp.SOC(cp.Constant(b), theta), 0.05),
+        (lambda theta, b: cp.exp(theta[1]) <= b, 1.02),
+        (lambda theta, b: cp.diag(theta[1:2]) << b, 0.02),
+        (lambda theta, b: cp.diag(theta[:1]) >> b, 0.1),
     ],
 )
 def test_duals_are_slopes(stage, make, limit):
@@ -53,7 +57,8 @@ def test_duals_are_slopes(stage, make, limit):
     )
     name = "relaxed_objective" if stage == "relax" else "objective"
     assert_allclose(middle.duals[0], np.zeros(3), atol=1e-6)
-    assert middle.duals[1] == pytest.approx((getattr(high, name) - getattr(low, name)) / 2e-3, rel=1e-2)
+    slope = middle.duals[1][0] if isinstance(middle.duals[1], list) else middle.duals[1]
+    assert slope == pytest.approx((getattr(high, name) - getattr(low, name)) / 2e-3, rel=1e-2)
 
 
 @pytest.mark.parametrize("stage", STAGES)
@@ -61,6 +66,37 @@ def test_contradictions_end_infeasible(stage):
     found = STAGES[stage](lambda theta: [theta[0] >= 1, theta[0] <= 0])
     assert (found.status, found.theta, found.duals) == ("infeasible", None, ())
     assert "contradict" in found.message
+
+
+@pytest.mark.parametrize("solver", ["clarabel", "scs"])
+@pytest.mark.parametrize("factor", [1e-12, 1e9])
+def test_a_constraint_means_the_same_on_any_scale(solver, factor):
+    plain = snp.relax(PROBLEM, constraints=lambda theta: [theta[0] >= 0.2])
+    found = snp.relax(PROBLEM, solver=solver, constraints=lambda theta: [factor * theta[0] >= factor * 0.2])
+    assert (found.status, found.theta[0]) == ("optimal", pytest.approx(0.2, abs=1e-6))
+    assert factor * found.duals[0] == pytest.approx(plain.duals[0], rel=1e-2)
+    torn = snp.relax(
+        PROBLEM,
+        solver=solver,
+        constraints=lambda theta: [factor * theta[0] >= factor / 10, factor * theta[0] <= 0],
+    )
+    assert torn.status == "infeasible"
+
+
+@pytest.mark.parametrize(
+    "vanish",
+    [
+        lambda top: [top == 0],
+        lambda top: [cp.norm(top) <= 1e-15],
+        lambda top: [cp.abs(top) <= (bound := cp.Variable()), bound <= 1e-15],
+    ],
+)
+def test_holding_the_tiny_coefficients_of_high_degrees_at_zero_lowers_the_order(lorenz, vanish):
+    height = np.asarray(lorenz)[:100, 2]
+    found = snp.relax(snp.Problem(height, 16), constraints=lambda theta: vanish(theta[-2:]))
+    lower = snp.relax(snp.Problem(height, 14), solver="newton")
+    assert found.status == "optimal"
+    assert found.relaxed_objective == pytest.approx(lower.relaxed_objective, abs=1e-6)
 
 
 def test_a_refinement_keeps_the_constraints_as_they_were_and_adds_new_ones():
@@ -117,6 +153,9 @@ def test_exact_form_finds_the_other_sign_of_the_constant(lorenz):
         (lambda: snp.relax(PROBLEM, constraints=[snp.Moment([1], equals=0)]), "shape="),
         (lambda: snp.relax(PROBLEM, constraints=lambda theta: None), "not a cvxpy constraint"),
         (lambda: snp.relax(PROBLEM, constraints=lambda theta: [cp.norm(theta) >= 1]), "not convex"),
+        (lambda: snp.relax(PROBLEM, constraints=lambda theta: [theta[0] <= np.nan]), "NaN"),
+        (lambda: snp.relax(PROBLEM, constraints=lambda theta: [theta[0] >= np.inf]), "infinite"),
+        (lambda: snp.relax(PROBLEM, constraints=lambda t: [t[0] == cp.Variable(integer=True)]), "integer"),
         (lambda: snp.fit(SAMPLES, method="global", constraints=lambda theta: []), "method='exact'"),
         (
             lambda: snp.refine(snp.Problem(SAMPLES, 5), STAGES["relax"](lambda theta: [])),

@@ -148,6 +148,79 @@ def test_a_shape_that_holds_already_changes_nothing(lorenz):
     assert fitted.best.duals == (0, 0)
 
 
+@pytest.mark.parametrize(
+    "shape",
+    [snp.Mass(TAIL, at_most=1), snp.Mass(TAIL, at_least=0), snp.Moment([0], equals=1)],
+    ids=repr,
+)
+def test_a_shape_that_every_density_has_gives_the_free_fit(height, problem, shape):
+    fitted = snp.fit(height, 6, min_degree=1, shape=shape).best
+    for found in (
+        fitted,
+        snp.solve_exact(problem, shape=shape),
+        snp.refine(problem, np.zeros(6), shape=shape),
+    ):
+        assert (found.status, found.duals) == ("optimal", (0,))
+        assert found.objective == pytest.approx(-0.183358, abs=1e-6)
+    assert snp.solve_global(problem, shape=shape).lower_bound == pytest.approx(-0.196520, abs=1e-5)
+
+
+def test_duals_under_a_penalty_are_slopes_of_the_penalised_objective(problem):
+    def solved(mean):
+        found = snp.solve_exact(problem, shape=snp.Moment([1], equals=mean), penalty=1)
+        squares = problem.q * found.theta**2
+        return found.objective + np.log1p(problem.indices[:, 0] @ squares / (1 + squares.sum())), found.duals[
+            0
+        ]
+
+    assert solved(28)[1] == pytest.approx((solved(28.01)[0] - solved(27.99)[0]) / 0.02, rel=2e-3)
+
+
+def spread_about(offset, first="equals", second="equals"):
+    """Return samples, and a mean and a variance for them whose limits are exact in floats."""
+    shape = [snp.Moment([1], **{first: offset + 2}), snp.Moment([2], **{second: (offset + 2) ** 2 + 1.5})]
+    return np.random.default_rng(2).gamma(2, size=150) + offset, shape
+
+
+@pytest.mark.parametrize("offset", [7e3, 1e7])
+@pytest.mark.parametrize(
+    "kinds", [("equals", "equals"), ("equals", "at_most"), ("at_least", "equals"), ("at_least", "at_most")]
+)
+def test_a_mean_and_a_variance_cost_the_same_far_from_the_origin(offset, kinds):
+    def stages(x, shape):
+        problem = snp.Problem(x, 6)
+        yield snp.solve_global(problem, shape=shape)
+        yield snp.solve_exact(problem, shape=shape)
+        yield snp.refine(problem, np.zeros(5), shape=shape)
+        yield snp.fit(x, 6, shape=shape).best
+
+    for near, far in zip(stages(*spread_about(0)), stages(*spread_about(offset, *kinds)), strict=True):
+        assert (far.status, far.objective) == ("optimal", pytest.approx(near.objective, abs=1e-5))
+        assert far.density.cov.item() == pytest.approx(1.5, abs=1e-5)
+        by_mean, by_square = near.duals
+        assert far.duals == pytest.approx([by_mean - 2 * offset * by_square, by_square], rel=1e-2)
+        assert ("last digits" in far.message) == (offset == 1e7)
+
+
+def test_a_variance_that_is_lost_in_rounding_is_refused():
+    x, shape = spread_about(1e9)
+    with pytest.raises(snp.InputError, match="Subtract a constant"):
+        snp.fit(x, 6, shape=shape)
+
+
+def test_shapes_may_repeat_each_other(problem):
+    once = [snp.Mass(TAIL, equals=0.03), snp.Moment([1], equals=25)]
+    again = [
+        snp.Mass(snp.Box([None], [38]), equals=0.97),
+        snp.Moment([1], at_least=25),
+        snp.Moment([1], at_most=25),
+    ]
+    expected = snp.solve_exact(problem, shape=once).objective
+    for shape in (again, once + again):
+        found = snp.solve_exact(problem, shape=shape)
+        assert (found.status, found.objective) == ("optimal", pytest.approx(expected, abs=1e-6))
+
+
 def test_a_square_leaves_the_saddle_of_symmetric_samples():
     x = stats.norm.ppf(np.arange(0.5, 60) / 60)
     fitted = snp.solve_exact(snp.Problem(x, 4), shape=[snp.Moment([3], equals=0.5)])

@@ -132,3 +132,13 @@ def test_a_failing_clarabel_costs_no_result(lorenz, monkeypatch):
 @pytest.mark.parametrize("order", [0, 1])
 def test_no_coefficients_give_the_gaussian(lorenz, method, order):
     assert_allclose(snp.fit(lorenz, order, method=method).density.cov, np.cov(lorenz.T, bias=True))
+
+
+@pytest.mark.parametrize("tolerance", [1.0, 1e-2, 1e-7])
+@pytest.mark.parametrize("branch", ["positive", "negative"])
+def test_a_loose_newton_solve_is_optimal_only_if_it_is_at_the_optimum(lorenz, branch, tolerance):
+    problem = snp.Problem(lorenz[:100], 4)
+    found = snp.relax(problem, branch, "newton", options={"tolerance": tolerance})
+    excess = found.relaxed_objective - snp.relax(problem, branch, "newton").relaxed_objective
+    assert found.status == ("optimal" if excess < 1e-6 else "inaccurate")
+    assert ("tolerance" in found.message) == (found.status == "inaccurate")

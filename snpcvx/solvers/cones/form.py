@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from snpcvx._arrays import Indices, Vector
+from snpcvx._arrays import Indices, Matrix, Vector
 from snpcvx._errors import InputError
 
 
@@ -37,7 +37,8 @@ class Cones:
         if self.kind in ("zero", "nonneg"):
             return -flat == 0 if self.kind == "zero" else flat >= 0
         if self.kind == "psd":
-            return _symmetric(flat) >> 0
+            half = cp.reshape(_spread(flat.size) @ flat, (int(np.sqrt(2 * flat.size)),) * 2, order="C")
+            return half + half.T >> 0
         s = cp.reshape(flat, self.rows.shape, order="C")
         if self.kind == "norm":
             return cp.SOC(s[0], s[1:])
@@ -47,17 +48,21 @@ class Cones:
             return cp.ExpCone(s[0], s[1], s[2])
         return cp.PowCone3D(s[0], s[1], s[2], np.array(self.exponents))
 
+    def duals(self, constraint: Any) -> Matrix:
+        """Return the multipliers of `rows`, from the solved result of `constraint`."""
+        parts = [dual.value for dual in constraint.dual_variables]
+        if self.kind == "psd":
+            return (_spread(len(self.rows)).T @ (parts[0] + parts[0].T).ravel())[:, None]
+        duals = np.vstack([np.reshape(part, (-1, self.rows.shape[1])) for part in parts])
+        return np.vstack([duals[0] + duals[1], 2 * duals[2:]]) if self.kind == "square" else duals
 
-def _symmetric(packed: Any) -> Any:
-    """Unpack a matrix from one triangle, whose entries off the diagonal are multiplied by the root of 2."""
-    import cvxpy as cp
 
-    side = int(np.sqrt(2 * packed.size))
+def _spread(size: int) -> Any:
+    """Return the map from a packed triangle, which has the root of 2 off its diagonal, to half of its matrix."""
+    side = int(np.sqrt(2 * size))
     i, j = np.triu_indices(side)
     weights = np.where(i == j, 0.5, np.sqrt(0.5))
-    spread = sparse.csr_array((weights, (i * side + j, np.arange(len(i)))), shape=(side * side, len(i)))
-    half = cp.reshape(spread @ packed, (side, side), order="C")
-    return half + half.T
+    return sparse.csr_array((weights, (i * side + j, np.arange(size))), shape=(side * side, size))
 
 
 def _split_cones(dims: Any, matrix: Any, offset: Vector) -> tuple[list[Cones], Any]:
@@ -111,6 +116,8 @@ class ConeForm:
             p.name() for part in (problem, *positions) for p in part.parameters() if p.value is None
         ]:
             raise InputError(f"The parameter {unset[0]} has no value. Give it one.")
+        if any(np.isnan(abs(c.value).sum()) for part in (problem, *positions) for c in part.constants()):
+            raise InputError("A limit or a coefficient of the cvxpy problem is NaN. Give it a value.")
         whole = [v for v in problem.variables() if v.attributes["boolean"] or v.attributes["integer"]]
         twins = {id(v): cp.Variable(v.shape) for v in whole}
         held = [cp.Variable(x.shape) for x in positions]
@@ -127,24 +134,42 @@ class ConeForm:
         size = len(self.cost)
         self.hessian = sparse.csr_array(data.get("P", (size, size)))
         matrix = -sparse.csr_array(data["A"])
-        self.cones, mixing = _split_cones(data["dims"], matrix, data["b"])
-        self.matrix, self.offset = mixing @ matrix, mixing @ np.where(data["b"] < np.inf, data["b"], 0.0)
+        self.cones, self._mixing = _split_cones(data["dims"], matrix, data["b"])
+        limitless = np.zeros(len(data["b"]), bool)
+        limitless[data["dims"].zero :][: data["dims"].nonneg] = True
+        limitless &= data["b"] == np.inf
+        if not (
+            np.isfinite(offset := np.where(limitless, 0.0, data["b"])).all()
+            and np.isfinite(matrix.data).all()
+        ):
+            raise InputError("A constraint has an infinite term that no point can meet. Make it finite.")
+        self.matrix, self.offset = self._mixing @ matrix, self._mixing @ offset
         self.positions = [first[v.id] + np.arange(v.size) for v in held]
         self.integers = [(v, first[twins[id(v)].id] + np.arange(v.size)) for v in whole]
 
     def write(self, x: Vector, duals: Vector) -> None:
-        """Give the user's variables the values in `x`, and their equalities and inequalities the `duals`."""
-        import cvxpy as cp
+        """Give the user's variables the values in `x`, and their constraints the `duals` of the rows."""
 
         self.clear()
         info = {"status_val": 1, "pobj": 0.0, "solve_time": 0.0, "setup_time": 0.0, "iter": 0}
-        self._stated.unpack_results({"x": x.copy(), "y": duals, "info": info}, self._chain, self._inverse)
+        solved = {"x": x.copy(), "y": self._unmixed(x, duals), "info": info}
+        self._stated.unpack_results(solved, self._chain, self._inverse)
         for variable, columns in self.integers:
             variable.save_value(variable.project(x[columns].reshape(variable.shape, order="F")))
-        for constraint in self._problem.constraints:
-            if self.integers or isinstance(constraint, cp.constraints.cones.Cone):
-                for dual in constraint.dual_variables:
-                    dual.save_value(None)
+        for constraint in self._problem.constraints if self.integers else ():
+            for dual in constraint.dual_variables:
+                dual.save_value(None)
+
+    def _unmixed(self, x: Vector, duals: Vector) -> Vector:
+        """Return the duals of cvxpy's own rows, in which each square is a norm cone again."""
+        unmixed, products = self._mixing.T @ duals, duals * (self.matrix @ x + self.offset)
+        for rows in (each.rows for each in self.cones if each.kind == "square"):
+            # The two rows that add up to a constant share a multiplier, which leaves the cone complementary.
+            constant, other = self._mixing.diagonal()[rows[0]], self._mixing.diagonal(1)[rows[0]]
+            shared = -products[rows].sum(axis=0) / constant
+            unmixed[rows[0]] += shared
+            unmixed[rows[0] + 1] -= shared * other / constant
+        return unmixed
 
     def points(self) -> tuple[Vector, ...]:
         """Return the positions at the values last written, from the user's own expressions."""

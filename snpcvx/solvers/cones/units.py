@@ -1,7 +1,8 @@
 """Natural units for the variables of a cone form.
 
 A solver's tolerances are absolute, so they mean something only where a step of 1 matters and no more. For a
-position, that step is a deviation of its noise. The constraints pass this unit on to the other variables.
+position, the caller gives that step, as its deviation: that of a keep-out zone's noise, or for theta the
+change of an orthonormal coefficient by 1. The constraints pass this unit on to the other variables.
 """
 
 from __future__ import annotations
@@ -14,7 +15,7 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from snpcvx._arrays import Indices, Mask, Vector
-from snpcvx.risk.cone_form import ConeForm, Cones
+from snpcvx.solvers.cones.form import ConeForm, Cones
 
 _REFITS = 4
 """How often to fit again with the small coefficients discounted. Each time, they become smaller still."""
