@@ -145,7 +145,11 @@ class ConicSolver:
                 best = found
             if found.coefficients is not None:
                 centre, margins = found.coefficients, signed.margins(found.coefficients) / signed.design.norms
-        remedy = "solver='newton'" if self.constraints is None else "another solver"
+        remedy = (
+            "solver='newton'"
+            if self.constraints is None
+            else "another solver, or a norm in place of a square"
+        )
         advice = f"Rescaling did not help. Change its options, or try {remedy}."
         return best._replace(iterations=steps, message=f"{best.message}. {advice}")
 

@@ -274,12 +274,17 @@ def judged(
     seconds: float,
     penalty: float = 0.0,
 ) -> Solution:
-    """Report the theta of a user's own solver as a relaxation's outcome, with the status that it earns."""
+    """Report the theta of a user's own solver as a relaxation's outcome, with the status that it earns.
+
+    No theta is the right answer where the branch is proven infeasible.
+    """
     whitened, signed = whitened_of(problem), _relaxed(problem, branch, penalty)
     outcome = Outcome(None, Status.failed, 0, f"{solver} gave no theta.")
     try:
         if theta is not None:
             outcome = _earned(signed, whitened.coefficients(theta))
+        elif (proof := solver_of("newton", None, problem.q, None)(signed)).status == Status.infeasible:
+            outcome = Outcome(None, Status.infeasible, 0, proof.message)
     except InputError as error:
         outcome = outcome._replace(message=f"{solver} gave no usable theta: {error}")
     found = whitened.solution(

@@ -18,6 +18,9 @@ from snpcvx.solvers import Problem, Solution, Status, fit, refine, relax
 from snpcvx.solvers.choice import solver_name
 from snpcvx.solvers.convex import BRANCHES, judged
 from snpcvx.solvers.fitting import best_stage
+from snpcvx.solvers.problem import whitened_of
+from snpcvx.solvers.signed import Outcome
+from snpcvx.solvers.solution import Terms
 from snpcvx.study.code import Code
 from snpcvx.study.sampling import Drawn
 from snpcvx.study.settings import Section
@@ -87,25 +90,37 @@ class Solver:
         return best, messages(short, with_branch=True)
 
     def _judged(self, problem: Problem, branch: str, penalty: float, given: Any, seconds: float) -> Solution:
-        if isinstance(given, Solution):
-            if given.theta is None or _belongs(given, problem, branch, penalty):
-                return replace(given, branch=branch, solver=self.name, seconds=seconds)
-            given = given.theta
-        return judged(problem, branch, given, solver=self.name, seconds=seconds, penalty=penalty)
+        """Give what the user's function returned the status that it earns as this relaxation's outcome."""
+        theta = given.theta if isinstance(given, Solution) else given
+        found = judged(problem, branch, theta, solver=self.name, seconds=seconds, penalty=penalty)
+        if not isinstance(given, Solution):
+            return found
+        if _belongs(given, problem, branch, penalty) and given.status == found.status:
+            return replace(given, solver=self.name, seconds=seconds)
+        if theta is None and given.status == Status.failed:
+            return replace(given, branch=branch, solver=self.name, seconds=seconds)
+        if theta is None and found.status == Status.failed:
+            return replace(
+                found, message=f"{self.name} ended {given.status}, but that is not proven of this branch."
+            )
+        return found
 
     def _failed(self, problem: Problem, branch: str, seconds: float, what: str) -> Solution:
-        nothing = judged(problem, branch, None, solver=self.name, seconds=seconds)
-        return replace(nothing, message=f"{self.name} {what}")
+        nothing = Outcome(None, Status.failed, 0, f"{self.name} {what}")
+        found = whitened_of(problem).solution(
+            nothing, Terms(), stage="relax", branch=branch, solver=self.name, started=0.0
+        )
+        return replace(found, seconds=seconds)
 
 
 def _belongs(solution: Solution, problem: Problem, branch: str, penalty: float) -> bool:
-    """Say whether a solution is one of this problem and branch, and not of other samples or another basis."""
-    if solution.theta is None or solution.branch != branch or np.shape(solution.theta) != problem.q.shape:
+    """Say whether a solution's steps and message are those of this very relaxation."""
+    if (solution.stage, solution.branch, solution.terms) != ("relax", branch, Terms(penalty)):
         return False
-    if penalty and solution.terms.penalty != penalty:
-        return False
-    finite = np.isfinite(solution.theta).all()
-    return bool(finite and np.isclose(problem.objective(solution.theta), solution.objective, rtol=1e-9))
+    if solution.theta is None:
+        return True
+    usable = np.shape(solution.theta) == problem.q.shape and np.isfinite(solution.theta).all()
+    return bool(usable and np.isclose(problem.objective(solution.theta), solution.objective, rtol=1e-9))
 
 
 def _practice_problem(dim: int) -> Problem:

@@ -23,6 +23,8 @@ Its settings also list the cells, as grids, and say what the names of solvers an
 SETTINGS, JOURNAL, RUNS, SUMMARY = "settings.json", "cells.jsonl", "runs.csv", "summary.md"
 HISTORY, TABLE = "history.csv", "table_{}.tex"
 _LIBRARIES = ("numpy", "scipy", "cvxpy", "clarabel", "pandas", "matplotlib", "scikit-learn")
+_RELEASED_AXES = ("method", "case", "samples", "budget", "order", "solver", "trial")
+"""The axes of version 1, from the slowest to the fastest."""
 _REMEDY = "Choose another output folder, or delete this one to start afresh."
 
 
@@ -140,6 +142,8 @@ def _in_released_order(cells: list[Cell], study: dict[str, Any]) -> list[Cell]:
     def rank(axis: str, value: Any) -> Any:
         return [*names.get(axis, ()), value].index(value) if isinstance(value, str) else value
 
+    # The keys of a journal's cells come in any order.
+    cells = [{axis: cell[axis] for axis in _RELEASED_AXES if axis in cell} | cell for cell in cells]
     return sorted(cells, key=lambda cell: [rank(*item) for item in cell.items()])
 
 

@@ -99,6 +99,11 @@ def test_holding_the_tiny_coefficients_of_high_degrees_at_zero_lowers_the_order(
     assert found.relaxed_objective == pytest.approx(lower.relaxed_objective, abs=1e-6)
 
 
+def test_a_tiny_limit_on_a_square_is_judged_by_its_root():
+    found = snp.relax(PROBLEM, constraints=lambda theta: [cp.sum_squares(theta) <= 1e-16])
+    assert found.status != "optimal" or np.linalg.norm(found.theta) < 2e-6
+
+
 def test_a_refinement_keeps_the_constraints_as_they_were_and_adds_new_ones():
     limit = cp.Parameter(value=0.02)
     start = snp.relax(PROBLEM, constraints=lambda theta: [theta[1] == limit])

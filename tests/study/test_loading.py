@@ -45,12 +45,14 @@ def test_fixture_has_the_fields_that_are_written_today(tmp_path):
 
 def test_first_format_comes_back_in_the_order_of_its_sweep(settings):
     settings |= {"kind": "box_probability", "box": {"lower": [0, 0], "upper": [1, 1]}}
-    settings["sweep"] = {"samples": [100, 30], "order": 2, "solver": ["newton", "clarabel"], "trials": 2}
+    settings["sweep"] = {"samples": [100, 30], "order": [2, 3], "solver": ["newton", "clarabel"], "trials": 2}
     runs = run_study(settings, output="out", jobs=1, progress=False)
     record = json.loads(Path("out/settings.json").read_text())
     released = {key: record[key] for key in json.loads((DATA / "study_v1" / "settings.json").read_text())}
     Path("out/settings.json").write_text(json.dumps(released | {"version": 1}))
-    shuffle_journal()
+    entries = [json.loads(line) for line in Path("out/cells.jsonl").read_text().splitlines()]
+    lines = [json.dumps(each | {"cell": dict(sorted(each["cell"].items()))}) + "\n" for each in entries]
+    Path("out/cells.jsonl").write_text("".join(reversed(lines)))
     pd.testing.assert_frame_equal(load_study("out"), runs)
 
 

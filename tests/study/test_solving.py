@@ -27,6 +27,12 @@ def elsewhere(problem, branch):
     other = snp.Problem(np.random.default_rng(0).normal(size=500), problem.order)
     return snp.relax(other, "positive", "newton")
 
+def exact(problem, branch): return snp.solve_exact(problem) if branch == "positive" else None
+def held(problem, branch): return snp.relax(problem, branch, constraints=lambda theta: [theta[0] >= 0.2])
+def torn(problem, branch): return snp.relax(problem, branch, constraints=lambda t: [t[0] >= 1, t[0] <= 0])
+def penalised(problem, branch): return snp.relax(problem, branch, "newton", penalty=1)
+def bare(problem, branch): return snp.relax(problem, branch, "newton").theta
+
 def raises(problem, branch): raise RuntimeError("no luck")
 def exits(problem, branch): sys.exit(3)
 def nothing(problem, branch): return None
@@ -72,6 +78,17 @@ def test_a_point_short_of_the_optimum_is_not_called_optimal_whoever_says_so(stud
     assert rows["message"].str.startswith("relax: ").all()
 
 
+def test_the_optimum_of_another_problem_is_not_this_relaxations(study):
+    with pytest.warns(SnpWarning):
+        rows = positive(run(study, ["mine:exact", "mine:held", "mine:penalised", "mine:torn"], "out"))
+    assert list(rows["relax_status"]) == ["inaccurate"] * 3 + ["failed"]
+    assert "& inaccurate" in Path("out/table_gap_positive_mine_held.tex").read_text()
+
+
+def test_no_theta_is_the_right_answer_on_an_infeasible_branch(study):
+    assert list(run(study, "mine:bare", order=2)["status"]) == ["optimal", "infeasible"]
+
+
 @pytest.mark.parametrize("kind", ["objective_gap", "marginals", "box_probability"])
 def test_a_broken_solver_gives_failed_rows_with_messages_and_spares_the_others(study, kind):
     study |= {"kind": kind} | {"box_probability": {"box": {"lower": [0], "upper": [1]}}}.get(kind, {})
@@ -80,7 +97,8 @@ def test_a_broken_solver_gives_failed_rows_with_messages_and_spares_the_others(s
     broken = [f"mine:{name}" for name in ("raises", "exits", "nothing", "nan", "short", "text")]
     with pytest.warns(SnpWarning, match="6 of .* cells failed.*no luck"):
         runs = run(study, [*broken, "newton"], output="out")
-    assert list(runs["status"] == "failed") == list(runs["solver"].isin(broken))
+    solvable = runs[runs["status"] != "infeasible"]
+    assert list(solvable["status"] == "failed") == list(solvable["solver"].isin(broken))
     assert (runs["message"][runs["status"] == "failed"].str.len() > 20).all()
     assert runs["error"].isna().all()
     assert "RuntimeError: no luck" in Path("out/summary.md").read_text()

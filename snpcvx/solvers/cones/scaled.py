@@ -33,7 +33,13 @@ class Restated:
 
     def violation(self) -> float:
         """Return the most by which the last solve broke a constraint, in the units of `step`."""
-        return max(float(np.max(np.abs(each.residual))) for each in self.constraints)
+        breach = worst = max(float(np.max(np.abs(each.residual))) for each in self.constraints)
+        for cones, constraint in zip(self.cones, self.constraints, strict=True):
+            if cones.kind == "square":
+                # A breach of 1e-10 in a square near 0 is one of 1e-5 in its root.
+                roots = np.linalg.norm(constraint.args[1].value[1:], axis=0) / 2
+                worst = max(worst, float(np.max(roots - np.sqrt(np.maximum(roots**2 - breach, 0)))))
+        return worst
 
 
 class ScaledForm:

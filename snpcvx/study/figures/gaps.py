@@ -1,7 +1,7 @@
 """The gap and the objectives, against the order or another axis. Only trials are ever pooled."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -12,9 +12,12 @@ from snpcvx.study.figures.marks import (
     add_legend,
     draw_trials,
     gap_scale,
+    inaccurate_entries,
+    label_if_empty,
     legend_title,
     objective_scale,
     plain_number,
+    ring_inaccurate,
     style,
 )
 from snpcvx.study.report import COLOURS, described_cell, groups, heading, label_axes, panels
@@ -31,7 +34,9 @@ _LADDER = {
     "best_objective": ("Best signs found", "v", "held_out_best"),
     "lower_bound": ("Certified lower bound", "_", None),
 }
-_UNSOLVED = {"marker": "x", "linestyle": "none", "markersize": 6}
+_CROSSES = "x+1234"
+_CROSS_STEP, _RUNG_STEP = 0.2, 0.09
+"""The sideways distance, in orders, between the solvers' crosses and between the rungs: about a mark's width."""
 _LOG_RATIO = 30
 """Values of an axis that span more than this factor, as penalties do, get a logarithmic scale."""
 
@@ -46,15 +51,29 @@ def _solver_entries(dashes: dict[str, str]) -> list[tuple[str, dict[str, Any]]]:
     ]
 
 
+def _crosses(runs: pd.DataFrame) -> dict[str, dict[str, Any]]:
+    """Return a mark for each solver that left a problem without a solution."""
+    solvers = runs["solver"][runs["relaxation_gap"].isna()].unique()
+    return {
+        solver: {"marker": _CROSSES[k % len(_CROSSES)], "linestyle": "none", "markersize": 6}
+        for k, solver in enumerate(solvers)
+    }
+
+
+def _aside(key: str, keys: Collection[str], step: float) -> float:
+    """Return the shift that sets the marks of some keys side by side."""
+    return step * (list(keys).index(key) - (len(keys) - 1) / 2)
+
+
 def gap_figure(settings: Mapping[str, pd.DataFrame]) -> "Figure":
     """Draw the gap against K for each N: a column of panels for each branch, and a row for each setting."""
     runs = pd.concat(settings.values())
     styles = {count: style(k) for k, count in enumerate(sorted(runs["samples"].unique()))}
-    dashes = _dashes(runs)
+    dashes, crosses = _dashes(runs), _crosses(runs)
     figure, axes = panels(len(settings), 2, (4, 2.7 + 1 / len(settings)), sharex=True, sharey="col")
     for column, branch in zip(axes.T, BRANCHES, strict=True):
         for ax, (words, rows) in zip(column, settings.items(), strict=True):
-            _draw_gaps(ax, rows[rows["branch"] == branch], styles, dashes)
+            _draw_gaps(ax, rows[rows["branch"] == branch], styles, dashes, crosses)
             ax.set_title(f"{branch.capitalize()} branch\n{words}".strip(), fontsize=10, parse_math=False)
         gap_scale(column[0], runs["relaxation_gap"][runs["branch"] == branch])
         column[-1].set(xlabel="Order K", xticks=sorted(runs["order"].unique()))
@@ -62,23 +81,34 @@ def gap_figure(settings: Mapping[str, pd.DataFrame]) -> "Figure":
     for ax in axes[:, 0]:
         ax.set_ylabel("Gap: relaxed \N{MINUS SIGN} nonlinear (nats)")
     entries = [(f"N = {count:,}", look) for count, look in styles.items()] + _solver_entries(dashes)
-    if runs["relaxation_gap"].isna().any():
-        entries.append(("Infeasible or failed", _UNSOLVED | {"color": "0.3"}))
-    add_legend(figure, entries, legend_title(runs), min(len(entries), 6))
+    entries += inaccurate_entries(runs)
+    entries += [
+        (f"{solver}: infeasible or failed", look | {"color": "0.3"}) for solver, look in crosses.items()
+    ]
+    add_legend(figure, entries, legend_title(runs), min(len(entries), 3 if len(dashes) > 2 else 4))
     return figure
 
 
 def _draw_gaps(
-    ax: Any, runs: pd.DataFrame, styles: dict[int, dict[str, Any]], dashes: dict[str, str]
+    ax: Any,
+    runs: pd.DataFrame,
+    styles: dict[int, dict[str, Any]],
+    dashes: dict[str, str],
+    crosses: dict[str, dict[str, Any]],
 ) -> None:
     for at, rows in groups(runs, ["samples", "solver"]):
-        look = styles[at["samples"]]
-        draw_trials(ax, rows["order"], rows["relaxation_gap"], linestyle=dashes[at["solver"]], **look)
+        look, solver = styles[at["samples"]], at["solver"]
+        draw_trials(ax, rows["order"], rows["relaxation_gap"], linestyle=dashes[solver], **look)
+        ring_inaccurate(ax, rows["order"], rows["relaxation_gap"], rows["relax_status"])
         # The gap of a problem without a solution is off the scale, so its mark goes to the top.
-        unsolved = rows["order"][rows["relaxation_gap"].isna()].unique()
-        height = 0.97 - 0.045 * list(styles).index(at["samples"])
-        top = ax.get_xaxis_transform()
-        ax.plot(unsolved, [height] * len(unsolved), transform=top, color=look["color"], **_UNSOLVED)
+        if len(unsolved := rows["order"][rows["relaxation_gap"].isna()].unique()):
+            # The fewer the orders, the wider each is drawn.
+            places = unsolved + _aside(solver, crosses, _CROSS_STEP * min(runs["order"].nunique() / 8, 1))
+            heights = [0.97 - 0.045 * list(styles).index(at["samples"])] * len(unsolved)
+            ax.plot(
+                places, heights, transform=ax.get_xaxis_transform(), color=look["color"], **crosses[solver]
+            )
+    label_if_empty(ax, runs)
     ax.grid(color="0.92")
 
 
@@ -99,8 +129,16 @@ def ladder_figure(runs: pd.DataFrame, title: str) -> "Figure":
         for at, rows in groups(shown, ["samples", "solver"]):
             ax = row[counts.index(at["samples"])]
             for rung, column in columns.items():
-                draw_trials(ax, rows["order"], rows[column], linestyle=dashes[at["solver"]], **looks[rung])
+                # Six bands would hide each other, so each rung's bars stand a little apart.
+                places, look = rows["order"] + _aside(rung, _LADDER, _RUNG_STEP), looks[rung]
+                draw_trials(ax, places, rows[column], band=False, linestyle=dashes[at["solver"]], **look)
+                if rung == "relaxed_objective":
+                    ring_inaccurate(ax, places, rows[column], rows["relax_status"])
+        for ax, count in zip(row, counts, strict=True):
+            label_if_empty(ax, shown[shown["samples"] == count])
             ax.grid(color="0.92")
+        if shown["relaxed_objective"].isna().all():
+            row[0].set_yticks([])
         objective_scale(row[0], shown[list(columns.values())])
         row[0].set_ylabel(f"{branch.capitalize()} branch\n{quantity} (nats)")
     for column, count in zip(axes.T, counts, strict=True):
@@ -109,7 +147,7 @@ def ladder_figure(runs: pd.DataFrame, title: str) -> "Figure":
     if title:
         figure.suptitle(title, parse_math=False)
     entries = [(_LADDER[rung][0], look) for rung, look in looks.items()] + _solver_entries(dashes)
-    add_legend(figure, entries, legend_title(runs), 3)
+    add_legend(figure, entries + inaccurate_entries(runs), legend_title(runs), 3)
     return figure
 
 
@@ -128,12 +166,13 @@ def axis_figure(runs: pd.DataFrame, axis: str, further: Sequence[str]) -> "Figur
         for k, (_, line) in enumerate(lines):
             for solver, rows in line.groupby("solver", sort=False):
                 draw_trials(ax, places[rows.index], rows[column], linestyle=dashes[solver], **style(k))
+                ring_inaccurate(ax, places[rows.index], rows[column], rows["relax_status"])
         (gap_scale if column == "relaxation_gap" else objective_scale)(ax, runs[column])
         label_axes(ax, heading(axis), f"{words} (nats)")
         ax.grid(color="0.92")
     figure.suptitle(f"Positive branch, K = {runs['order'].max()}", fontsize=11)
     entries = [(described_cell(at), style(k)) for k, (at, _) in enumerate(lines)] + _solver_entries(dashes)
-    add_legend(figure, entries, legend_title(runs), legend_columns)
+    add_legend(figure, entries + inaccurate_entries(runs), legend_title(runs), legend_columns)
     return figure
 
 

@@ -12,6 +12,13 @@ from snpcvx.study.report import COLOURS
 
 DASHES = ("-", "--", ":", "-.")
 _LINE: dict[str, Any] = {"markersize": 4, "linewidth": 1.3}
+_RING: dict[str, Any] = {
+    "marker": "o",
+    "markersize": 10,
+    "fillstyle": "none",
+    "color": "k",
+    "linestyle": "none",
+}
 _MARKERS = "os^vDPX"
 _CROWDED = 12.0
 """Objectives of sound fits lie within this many nats of 0. Beyond it, an axis turns logarithmic."""
@@ -22,15 +29,33 @@ def style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
 
 
-def draw_trials(ax: Any, places: pd.Series, values: pd.Series, **look: Any) -> None:
-    """Draw the median of the values at each place, in a band from the least to the greatest."""
+def draw_trials(ax: Any, places: pd.Series, values: pd.Series, *, band: bool = True, **look: Any) -> None:
+    """Draw the median of the values at each place, with a bar and a `band` from the least to the greatest."""
     spread = values.groupby(places).agg(["min", "median", "max"])
     ax.plot(spread.index, spread["median"], **_LINE | look)
     if (spread["max"] > spread["min"]).any():
         colour = look["color"]
-        ax.fill_between(spread.index, spread["min"], spread["max"], color=colour, alpha=0.1, linewidth=0)
-        # A place without neighbours has no band.
+        if band:
+            ax.fill_between(spread.index, spread["min"], spread["max"], color=colour, alpha=0.1, linewidth=0)
         ax.vlines(spread.index, spread["min"], spread["max"], color=colour, alpha=0.5, linewidth=0.8)
+
+
+def ring_inaccurate(ax: Any, places: pd.Series, values: pd.Series, statuses: pd.Series) -> None:
+    """Ring the median at each place where a trial's relaxation is short of its optimum."""
+    medians = values.groupby(places).median()[(statuses == "inaccurate").groupby(places).any()]
+    if len(medians):
+        ax.plot(medians.index, medians, **_RING)
+
+
+def inaccurate_entries(runs: pd.DataFrame) -> list[tuple[str, dict[str, Any]]]:
+    return [("Inaccurate relaxation", _RING)] * bool((runs["relax_status"] == "inaccurate").any())
+
+
+def label_if_empty(ax: Any, runs: pd.DataFrame) -> None:
+    """Say why a panel has no curve, if none of its runs has a solution."""
+    if len(runs) and runs["relaxation_gap"].isna().all():
+        words = f"Every run is {' or '.join(sorted(runs['relax_status'].unique()))}"
+        ax.text(0.5, 0.5, words, transform=ax.transAxes, ha="center", va="center", color="0.3")
 
 
 def legend_title(runs: pd.DataFrame) -> str:

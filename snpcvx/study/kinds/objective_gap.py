@@ -52,7 +52,8 @@ Objectives are in nats a sample, and lower is better; the fitted Gaussian has 0.
 the convex problem, *at relaxed* the nonlinear objective at that point, and *refined* the nonlinear objective
 after the trust region. *Gap* is the first less the second, and *gain* the second less the third. *Exact* is the
 optimum of the positive sign pattern, *best signs* that of the best pattern found, and no fit lies below *bound*.
-Trials without a solution are left out of the objectives, and counted under *time and status*."""
+Trials without a solution are left out of the objectives, and counted under *time and status*. A table has a *status*
+if a relaxation in it is inaccurate: that point is not the optimum, so a small gap there is no merit."""
 _SETTINGS_A_FIGURE = 4
 """Rows of panels in one figure of the gap: as many as fit on a page."""
 
@@ -118,6 +119,11 @@ class ObjectiveGap(FitKind):
         counts = [rows[filled[0]].count() for _, rows in groups(finite(runs), axes)]
         if filled[0] != "relax_seconds" and any(0 < count < len(self.trials) for count in counts):
             table, headings = table.assign(counts=counts), [*headings, "Trials solved"]
+        if {"relaxed_objective", "held_out_relaxed"} & {*filled} and "inaccurate" in set(
+            runs["relax_status"]
+        ):
+            statuses = over_trials(runs, axes, ["relax_status"])["relax_status"]
+            table, headings = table.assign(statuses=statuses), [*headings, "Status"]
         table = pd.concat([rows for _, rows in groups(table, self.further)])
         return table.set_axis(headings, axis=1)
 
@@ -149,9 +155,7 @@ def _warm_up() -> None:
 def _stages(problem: Problem, branch: str, relaxed: Solution, penalty: float, unseen: Drawn | None) -> Row:
     solved = relaxed.theta is not None
     refined = refine(problem, relaxed, penalty=penalty or None) if solved else relaxed
-    # A user's solver may have minimised something else, whose steps cannot be drawn beside the relaxation's.
-    comparable = solved and relaxed.stage == "relax" and relaxed.terms.penalty == penalty
-    history = {"relax": _history(relaxed), "refine": _history(refined)} if comparable else {}
+    history = {"relax": _history(relaxed), "refine": _history(refined)} if solved else {}
     return {
         "branch": branch,
         "coefficients": len(problem.indices),

@@ -1,15 +1,18 @@
 import numpy as np
 import pandas as pd
+import pytest
 from pytest import approx
 
-from snpcvx.study.figures.gaps import gap_figure
+from snpcvx.study.figures.gaps import gap_figure, ladder_figure
 from snpcvx.study.figures.solvers import convergence_figure, profile_figure
 
 
 def gaps(by_order, **more):
     rows = [(order, trial, gap) for order, each in by_order.items() for trial, gap in enumerate(each)]
     runs = pd.DataFrame(rows, columns=["order", "trial", "relaxation_gap"])
-    return runs.assign(**{"samples": 100, "solver": "newton", "branch": "positive"} | more)
+    return runs.assign(
+        **{"samples": 100, "solver": "newton", "branch": "positive", "relax_status": "optimal"} | more
+    )
 
 
 def heights(ax, values):
@@ -35,8 +38,33 @@ def test_a_huge_gap_flattens_no_other_and_zero_is_in_view():
 def test_solvers_and_settings_are_drawn_apart():
     both = pd.concat([gaps({3: [1.0]}), gaps({3: [3.0]}, solver="_my:$olver$")])
     figure = gap_figure({"penalty = 0": both, "penalty = 1": gaps({3: [5.0]})})
-    assert [[line.get_ydata()[0] for line in ax.lines[::2]] for ax in figure.axes[::2]] == [[1, 3], [5]]
+    assert [[line.get_ydata()[0] for line in ax.lines] for ax in figure.axes[::2]] == [[1, 3], [5]]
     assert "_my:$olver$" in [text.get_text() for text in figure.legends[0].get_texts()]
+
+
+def test_a_cross_names_its_solver():
+    figure = gap_figure({"": pd.concat([gaps({3: [1.0]}), gaps({3: [np.nan]}, solver="mine:weak")])})
+    labels = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert [label for label in labels if "failed" in label] == ["mine:weak: infeasible or failed"]
+
+
+@pytest.mark.parametrize("draw", [lambda runs: gap_figure({"": runs}), lambda runs: ladder_figure(runs, "")])
+def test_figures_mark_what_is_no_optimum(draw):
+    objectives = ["relaxed_objective", "objective_at_relaxed", "refined_objective", "relaxation_gap"]
+    blank = ["exact_objective", "best_objective", "lower_bound", "held_out_refined"]
+    runs = pd.DataFrame(
+        {
+            "solver": ["good", "rough"] * 2,
+            "branch": ["positive"] * 2 + ["negative"] * 2,
+            "relax_status": ["optimal", "inaccurate", "infeasible", "infeasible"],
+            **{column: [0.5, 0.25, np.nan, np.nan] for column in objectives},
+        }
+    ).assign(samples=50, order=3, trial=0, **dict.fromkeys(blank, np.nan))
+    figure = draw(runs)
+    positive, negative = figure.axes
+    assert [list(line.get_ydata()) for line in positive.lines if line.get_fillstyle() == "none"] == [[0.25]]
+    assert [text.get_text() for text in (*positive.texts, *negative.texts)] == ["Every run is infeasible"]
+    assert "Inaccurate relaxation" in [text.get_text() for text in figure.legends[0].get_texts()]
 
 
 def test_profile_matches_a_count_by_hand():
