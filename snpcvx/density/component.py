@@ -7,12 +7,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Array, Mask, Matrix, Vector, as_count, as_finite, as_floats, frozen
+from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector, as_count, as_finite, as_floats, frozen
 from snpcvx._errors import InputError
 from snpcvx._limits import check_dim, check_series
 from snpcvx.hermite.algebra import compress, integrate_out, lowered, rotate, substitute, times_linear
 from snpcvx.hermite.basis import evaluate
-from snpcvx.hermite.indices import count, factorials, multi_indices, positions
+from snpcvx.hermite.indices import count, factorials, ladder, multi_indices, positions
 
 LOG_2PI = float(np.log(2 * np.pi))
 
@@ -60,26 +60,38 @@ def as_series(indices: ArrayLike, theta: ArrayLike) -> tuple[int, int, Matrix]:
     return dim, order, series
 
 
-def triangulate(matrix: Matrix) -> tuple[Matrix, Matrix]:
+def triangulate(matrix: Array) -> tuple[Array, Array]:
     """Return a lower triangular L with no negative diagonal and a rotation Q with ``matrix @ Q = [L, 0]``."""
-    rotation, upper = np.linalg.qr(matrix.T, mode="complete")
-    k = min(matrix.shape)
-    signs = np.where(np.diag(upper) < 0, -1.0, 1.0)
-    rotation[:, :k] *= signs
-    return upper[:k].T * signs, rotation
+    rotation, upper = np.linalg.qr(matrix.mT, mode="complete")
+    k = min(matrix.shape[-2:])
+    signs = np.where(np.linalg.diagonal(upper) < 0, -1.0, 1.0)[..., None, :]
+    rotation[..., :k] *= signs
+    return upper[..., :k, :].mT * signs, rotation
 
 
-def inverse_scale(scale: Matrix) -> Matrix:
+def inverse_scale(scale: Array) -> Array:
     """Invert a frame's scale with its rows equilibrated, so that units do not steer the pivots."""
-    size = np.abs(scale).max(axis=1)
-    return np.linalg.inv(scale / size[:, None]) / size
+    size = np.abs(scale).max(axis=-1, keepdims=True)
+    return np.linalg.inv(scale / size) / size.mT
+
+
+def times(matrices: Array, vectors: Array) -> Array:
+    """Multiply each matrix by its own vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def within_range(z: Array, order: int) -> Array:
+    """Clip whitened points in place. So far out that a series would overflow, it is lost beside the Gaussian."""
+    reach = 10.0 ** (120 / order)
+    return np.clip(z, -reach, reach, out=z)
 
 
 @dataclass(frozen=True, eq=False)
 class Component:
     """The law of ``mean + scale @ z``, where z has density ``phi(z) |series' h(z)|^2``.
 
-    `series` is ``(M, r)``, over the whole orthonormal basis of its order, and has Frobenius norm 1.
+    `series` is ``(M, r)``, over the whole orthonormal basis of its order, and has Frobenius norm 1. With one
+    more leading axis on each array this is a stack of components, which the methods down to `in_frame` take.
     """
 
     mean: Vector
@@ -102,49 +114,64 @@ class Component:
 
     @property
     def dim(self) -> int:
-        return len(self.mean)
+        return self.mean.shape[-1]
 
     @cached_property
     def inverse(self) -> Matrix:
         return inverse_scale(self.scale)
 
+    def take(self, rows: int | slice | Indices | Mask) -> "Component":
+        """Return one component of a stack, or a stack of some."""
+        return Component(self.mean[rows], self.scale[rows], self.order, self.series[rows])
+
     @cached_property
-    def log_volume(self) -> float:
-        """``log |det scale|``."""
-        size = np.abs(self.scale).max(axis=1)
-        return float(np.log(size).sum() + np.linalg.slogdet(self.scale / size[:, None])[1])
+    def log_peak(self) -> Array:
+        """The log-density of the Gaussian factor at its mean."""
+        size = np.abs(self.scale).max(axis=-1)
+        log_volume = np.log(size).sum(axis=-1) + np.linalg.slogdet(self.scale / size[..., None])[1]
+        return -log_volume - self.dim * LOG_2PI / 2
 
-    def whiten(self, points: Matrix) -> Matrix:
+    def whiten(self, points: Matrix) -> Array:
         """Return ``(n, d)`` points as ``(d, n)`` whitened columns."""
-        return self.inverse @ (points.T - self.mean[:, None])
+        return self.inverse @ (points.T - self.mean[..., None])
 
-    def logpdf(self, points: Matrix, floor: Vector | None = None) -> Vector:
-        """Return the log-density; where that is certainly below `floor`, it may be given as ``-inf``."""
+    @cached_property
+    def whitened_moments(self) -> tuple[Array, Array]:
+        """The mean and covariance of z, from ``z = d/dz + (d/dz)'`` on the coefficients."""
+        raised, roots = ladder(self.dim, self.order)
+        shape = (*self.mean.shape, -1)
+        once = lowered(self.series, self.dim, self.order)
+        up = np.zeros_like(once)
+        up[..., np.arange(self.dim)[:, None], raised, :] = (
+            self.series[..., None, : raised.shape[1], :] * roots[:, :, None]
+        )
+        once, up = once.reshape(shape), up.reshape(shape)
+        mean = 2 * times(once, self.series.reshape(*shape[:-2], -1))
+        second = np.eye(self.dim) + 2 * once @ (once + up).mT
+        return mean, second - mean[..., None] * mean[..., None, :]
+
+    def along(self, rotation: Array, keep: int) -> Array:
+        """Return the series of the first `keep` coordinates of u, where ``z = rotation @ u``."""
+        return integrate_out(rotate(self.series, self.order, rotation), self.dim, self.order, keep)
+
+    def image(self, matrix: Matrix, offset: Vector) -> "Component":
+        """Return the law of ``matrix @ x + offset``, for a matrix of full row rank."""
+        scale, rotation = triangulate(matrix @ self.scale)
+        return Component(self.mean @ matrix.T + offset, scale, self.order, self.along(rotation, len(matrix)))
+
+    def in_frame(self, mean: Vector | float, inverse: Matrix, target: Vector | float = 0.0) -> "Component":
+        """Return the law of ``target + inverse @ (x - mean)``, keeping the series as they are."""
+        return replace(self, mean=target + (self.mean - mean) @ inverse.T, scale=inverse @ self.scale)
+
+    def logpdf(self, points: Matrix) -> Vector:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             z = self.whiten(points)
-            squares = np.einsum("dn,dn->n", z, z)
-            result = -0.5 * squares - (self.log_volume + self.dim * LOG_2PI / 2)
+            result = self.log_peak - 0.5 * np.einsum("dn,dn->n", z, z)
             if self.order:
-                rows: slice | Mask = slice(None)
-                if floor is not None:
-                    # By Mehler's formula at correlation 0.1, no series adds more than this.
-                    rows = result + squares / 11 + (2.31 * self.order + 0.01 * self.dim) > floor
-                    result[~rows] = -np.inf
-                # So far out that the series would overflow, its logarithm is lost beside the Gaussian's.
-                reach = 10.0 ** (120 / self.order)
-                values = evaluate(self.series, np.clip(z[:, rows], -reach, reach), self.order)
-                result[rows] += np.log(np.einsum("rn,rn->n", values, values))
+                values = evaluate(self.series, within_range(z, self.order), self.order)
+                result += np.log(np.einsum("rn,rn->n", values, values))
         result[np.isnan(result)] = -np.inf
         return result
-
-    @cached_property
-    def whitened_moments(self) -> tuple[Vector, Matrix]:
-        """The mean and covariance of z, from ``z = d/dz + (d/dz)'`` on the coefficients."""
-        once = lowered(self.series, self.dim, self.order)
-        twice = np.array([np.tensordot(lowered(part, self.dim, self.order), self.series) for part in once])
-        mean = 2 * np.tensordot(once, self.series)
-        second = np.eye(self.dim) + 2 * np.tensordot(once, once, axes=((1, 2), (1, 2))) + 2 * twice
-        return mean, second - np.outer(mean, mean)
 
     def moment(self, powers: Sequence[int]) -> float:
         """Return ``E[prod x_j ** powers_j]``."""
@@ -168,19 +195,6 @@ class Component:
         ratios = np.square(evaluate(self.series, z.T, self.order)).sum(axis=0) + 1e-300
         ratios *= np.exp((np.square(normals) - np.square(z)).sum(axis=1) / 2)
         return self.mean + z @ self.scale.T, ratios / ratios.sum()
-
-    def along(self, rotation: Matrix, keep: int) -> Matrix:
-        """Return the series of the first `keep` coordinates of u, where ``z = rotation @ u``."""
-        return integrate_out(rotate(self.series, self.order, rotation), self.dim, self.order, keep)
-
-    def image(self, matrix: Matrix, offset: Vector) -> "Component":
-        """Return the law of ``matrix @ x + offset``, for a matrix of full row rank."""
-        scale, rotation = triangulate(matrix @ self.scale)
-        return Component(matrix @ self.mean + offset, scale, self.order, self.along(rotation, len(matrix)))
-
-    def in_frame(self, mean: Vector, inverse: Matrix) -> "Component":
-        """Return the law of ``inverse @ (x - mean)``, keeping the series as they are."""
-        return replace(self, mean=inverse @ (self.mean - mean), scale=inverse @ self.scale)
 
     def restricted(
         self, mean: Vector, scale: Matrix, matrix: Matrix, offset: Vector

@@ -35,7 +35,7 @@ from snpcvx.density.integration import masses as integrals
 from snpcvx.density.levels import enclosing_levels
 from snpcvx.density.measurement import Measurement
 from snpcvx.density.mixture import Mixture
-from snpcvx.density.quantiles import draw_mixture, line_mass, quantiles
+from snpcvx.density.quantiles import line_mass, quantiles
 from snpcvx.density.regions import Region, check_region
 from snpcvx.density.samples import (
     Dimension,
@@ -47,6 +47,7 @@ from snpcvx.density.samples import (
     by_name,
     dimensions,
 )
+from snpcvx.density.sampling import draw_mixture
 from snpcvx.density.storage import read_model, write_model
 
 
@@ -172,7 +173,7 @@ class Density:
     @property
     def order(self) -> int:
         """The highest order among the components."""
-        return max(component.order for component in self._mixture.components)
+        return self._mixture.order
 
     @property
     def n_components(self) -> int:
@@ -548,7 +549,7 @@ class Density:
         k = len(linear)
         shift = np.zeros(k) if offset is None else as_floats(offset, "The offset")
         shift = as_finite(np.full(k, shift) if shift.ndim == 0 else shift, "The offset", (k,))
-        return Density(self._mixture.mapped(lambda part: part.image(linear, shift)), as_names(names, k))
+        return Density(self._mixture.image(linear, shift), as_names(names, k))
 
     def whitened(self) -> Density:
         """Return the density of z, where ``x = m + L z``.
@@ -572,7 +573,7 @@ class Density:
             standard = partial(replace, mean=np.zeros(self.dim), scale=np.eye(self.dim))
             return Density(self._mixture.mapped(standard), self.names)
         inverse = inverse_scale(self._mixture.moments[1])
-        return Density(self._mixture.mapped(lambda part: part.in_frame(self.mean, inverse)), self.names)
+        return Density(self._mixture.moved(inverse, np.zeros(self.dim), self.mean), self.names)
 
     def _require_one_dimension(self, method: str) -> None:
         if self.dim != 1:

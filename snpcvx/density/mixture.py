@@ -1,18 +1,39 @@
 """Weighted components: what a `Density` holds, and what the layers above build one from."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from snpcvx._arrays import Matrix, Vector, frozen, gram_factor, row_blocks
-from snpcvx.density.component import Component, log_sum, triangulate
+from snpcvx._arrays import Array, Indices, Matrix, Vector, frozen, gram_factor, row_blocks
+from snpcvx.density.component import Component, times, triangulate
+from snpcvx.density.evaluation import Evaluator
 
-_LOST = 40.0
-"""A term this many nats below another vanishes from their sum in double precision."""
+
+class Stack(NamedTuple):
+    """The components of one order and number of squares: their places in the mixture, and their arrays."""
+
+    rows: Indices
+    parts: Component
+
+
+def stacked(components: Sequence[Component]) -> tuple[Stack, ...]:
+    shapes = defaultdict(list)
+    for row, part in enumerate(components):
+        shapes[part.series.shape].append(row)
+
+    def stack(rows: list[int]) -> Stack:
+        mean, scale, series = (
+            np.array([getattr(components[row], name) for row in rows]) for name in ("mean", "scale", "series")
+        )
+        return Stack(np.array(rows), Component(mean, scale, components[rows[0]].order, series))
+
+    return tuple(map(stack, shapes.values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +41,7 @@ class Mixture:
     """Components, and positive weights that sum to 1. It checks no input: `Density` does that for users."""
 
     weights: Vector
-    components: tuple[Component, ...]
+    stacks: tuple[Stack, ...]
 
     @classmethod
     def of(cls, weights: ArrayLike, components: Sequence[Component]) -> "Mixture":
@@ -28,49 +49,68 @@ class Mixture:
         shares = np.asarray(weights, dtype=float)
         shares = shares / shares.sum()
         kept = np.flatnonzero(shares > 1e-300)
-        return cls(frozen(shares[kept]), tuple(components[index] for index in kept.tolist()))
+        return cls(frozen(shares[kept]), stacked([components[index] for index in kept.tolist()]))
 
     @classmethod
     def joined(cls, shares: ArrayLike, mixtures: Sequence["Mixture"]) -> "Mixture":
         weights = [share * each.weights for share, each in zip(np.asarray(shares), mixtures, strict=True)]
         return cls.of(np.concatenate(weights), [part for each in mixtures for part in each.components])
 
+    @cached_property
+    def components(self) -> tuple[Component, ...]:
+        """The components one by one, for work that cannot be done on a whole stack."""
+        found = {row: parts.take(k) for rows, parts in self.stacks for k, row in enumerate(rows.tolist())}
+        return tuple(found[row] for row in range(len(self)))
+
     def __iter__(self) -> Iterator[tuple[float, Component]]:
         return zip(self.weights, self.components, strict=True)
 
     def __len__(self) -> int:
-        return len(self.components)
+        return len(self.weights)
 
     @property
     def dim(self) -> int:
-        return self.components[0].dim
+        return self.stacks[0].parts.dim
+
+    @property
+    def order(self) -> int:
+        return max(parts.order for _, parts in self.stacks)
+
+    def gathered(self, function: Callable[[Component], Array]) -> Array:
+        """Apply a function to each stack, and return its results with one row a component."""
+        found = np.concatenate([function(parts) for _, parts in self.stacks])
+        return found[np.argsort(np.concatenate([rows for rows, _ in self.stacks]))]
 
     @cached_property
     def moments(self) -> tuple[Vector, Matrix]:
         """The mean, and a lower triangular square root of the covariance."""
-        origin = self.components[0].mean
-        means = np.array([c.mean - origin + c.scale @ c.whitened_moments[0] for c in self.components])
+        origin = self.stacks[0].parts.mean[0]
+        means = self.gathered(lambda c: c.mean - origin + times(c.scale, c.whitened_moments[0]))
+        roots = self.gathered(lambda c: (c.scale @ np.linalg.cholesky(c.whitened_moments[1])).mT)
         mean = self.weights @ means
-        roots = [
-            np.sqrt(weight)
-            * np.column_stack([c.scale @ np.linalg.cholesky(c.whitened_moments[1]), centre - mean])
-            for (weight, c), centre in zip(self, means, strict=True)
-        ]
-        return frozen(origin + mean), triangulate(gram_factor(np.hstack(roots).T).T)[0]
+        rows = np.concatenate([roots, (means - mean)[:, None]], axis=1) * np.sqrt(self.weights)[:, None, None]
+        return frozen(origin + mean), triangulate(gram_factor(rows.reshape(-1, self.dim)).T)[0]
 
     @cached_property
     def mirrored(self) -> "Mixture":
         """The law of ``-x``, whose lower tails are this one's upper tails with all their digits."""
-        return self.mapped(lambda part: part.in_frame(np.zeros(self.dim), -np.eye(self.dim)))
+        return self.moved(-np.eye(self.dim), np.zeros(self.dim))
 
     def mapped(self, function: Callable[[Component], Component]) -> "Mixture":
-        return Mixture(self.weights, tuple(map(function, self.components)))
+        """Apply a function to each component."""
+        return Mixture(self.weights, stacked(list(map(function, self.components))))
+
+    def restacked(self, function: Callable[[Component], Component]) -> "Mixture":
+        """Apply a function to each stack."""
+        return Mixture(self.weights, tuple(Stack(rows, function(parts)) for rows, parts in self.stacks))
 
     def moved(self, matrix: Matrix, target: Vector, origin: Vector | float = 0.0) -> "Mixture":
         """Return the law of ``target + matrix @ (x - origin)``, for a square matrix. The series stay as they are."""
-        return self.mapped(
-            lambda c: replace(c, mean=target + matrix @ (c.mean - origin), scale=matrix @ c.scale)
-        )
+        return self.restacked(lambda parts: parts.in_frame(origin, matrix, target))
+
+    def image(self, matrix: Matrix, offset: Vector) -> "Mixture":
+        """Return the law of ``matrix @ x + offset``, for a matrix of full row rank, in triangular frames."""
+        return self.restacked(lambda parts: parts.image(matrix, offset))
 
     def reweighted(
         self, step: Callable[[Component], tuple[float, Component | None]]
@@ -83,19 +123,14 @@ class Mixture:
         laws = [law or old for (_, law), old in zip(parts, self.components, strict=True)]
         return Mixture.of(np.exp(logs - logs.max()), laws), float(special.logsumexp(logs))
 
-    def logpdf(self, points: Matrix) -> Vector:
-        result = np.empty(len(points))
-        for block in row_blocks(len(points), 8 + len(self), 1 << 20):
-            result[block] = self._block_logpdf(points[block])
-        return result
+    @cached_property
+    def _evaluator(self) -> Evaluator:
+        return Evaluator([(self.weights[rows], parts) for rows, parts in self.stacks])
 
-    def _block_logpdf(self, points: Matrix) -> Vector:
-        """Spare each series where its component is lost beside an earlier one."""
-        if len(self) == 1:
-            return self.components[0].logpdf(points)
-        logs, top = np.empty((len(self), len(points))), np.full(len(points), -np.inf)
-        for k in np.argsort([part.order for part in self.components], kind="stable").tolist():
-            log_weight = np.log(self.weights[k])
-            logs[k] = log_weight + self.components[k].logpdf(points, top - _LOST - log_weight)
-            np.maximum(top, logs[k], out=top)
-        return log_sum(logs)
+    def logpdf(self, points: Matrix) -> Vector:
+        if len(self) > 1:
+            return self._evaluator.logpdf(points)
+        result = np.empty(len(points))
+        for block in row_blocks(len(points), 9, 1 << 20):
+            result[block] = self.components[0].logpdf(points[block])
+        return result

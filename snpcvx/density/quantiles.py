@@ -1,28 +1,48 @@
-"""Inverting one-dimensional distribution functions: quantiles, and exact draws."""
+"""One-dimensional distribution functions, and their inverses."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from snpcvx._arrays import Array, Indices, Matrix, Vector, row_blocks
-from snpcvx.density.component import Component
 from snpcvx.density.mixture import Mixture
-from snpcvx.hermite.basis import table
-from snpcvx.hermite.indices import split
-from snpcvx.hermite.integrals import REACH, interval_mass, line_density
+from snpcvx.hermite.integrals import REACH, LineForms
+
+_ATOMS = np.linspace(-8, 8, 33)
+_ATOM_MASSES = special.softmax(-np.square(_ATOMS) / 2)
+
+
+class _Lines(NamedTuple):
+    """A stack of one-dimensional components, each turned so that its scale is positive."""
+
+    weights: Vector
+    mean: Matrix
+    scale: Matrix
+    forms: LineForms
+
+    def blocks(self, n: int) -> list[slice]:
+        return row_blocks(n, len(self.weights) * (self.forms.order + 3), 1 << 17)
+
+
+def _lines_of(mixture: Mixture) -> list[_Lines]:
+    lines = []
+    for rows, parts in mixture.stacks:
+        series = parts.series * np.sign(parts.scale) ** np.arange(parts.order + 1)[:, None]
+        lines.append(_Lines(mixture.weights[rows], parts.mean, np.abs(parts.scale[:, 0]), LineForms(series)))
+    return lines
 
 
 def line_mass(mixture: Mixture, lower: Vector, upper: Vector) -> Vector:
     """Return the mass of a one-dimensional mixture on each interval."""
     total = np.zeros(len(lower))
-    for weight, component in mixture:
-        mean, scale = component.mean[0], component.scale[0, 0]
-        for block in row_blocks(len(lower), component.series.size, 1 << 16):
+    for line in _lines_of(mixture):
+        for block in line.blocks(len(lower)):
             with np.errstate(over="ignore", invalid="ignore"):
-                ends = np.sort([(lower[block] - mean) / scale, (upper[block] - mean) / scale], axis=0)
-                width = (upper[block] - lower[block]) / abs(scale)
-            total[block] += weight * interval_mass(component.series[:, :, None], ends[0], ends[1], width)
+                low, high = ((ends[block] - line.mean) / line.scale for ends in (lower, upper))
+                width = (upper[block] - lower[block]) / line.scale
+            total[block] += line.weights @ line.forms.between(low, high, width)
     return np.minimum(total, 1.0)
 
 
@@ -59,77 +79,32 @@ def invert_tail(
 
 def lower_quantiles(mixture: Mixture, q: Vector) -> Vector:
     """Return the points with mass `q` below them, for ``0 < q <= 1/2``."""
-    means = np.array([component.mean[0] for component in mixture.components])
-    scales = np.abs([component.scale[0, 0] for component in mixture.components])
+    lines = _lines_of(mixture)
 
     def tail(_: Indices, x: Vector) -> tuple[Vector, Vector]:
-        density = mixture.weights @ np.exp([component.logpdf(x[:, None]) for component in mixture.components])
-        return line_mass(mixture, np.full(len(x), -np.inf), x), density
+        mass, density = np.zeros((2, len(x)))
+        for line in lines:
+            for block in line.blocks(len(x)):
+                with np.errstate(over="ignore"):
+                    below, height = line.forms.below((x[block] - line.mean) / line.scale)
+                mass[block] += line.weights @ below
+                density[block] += line.weights @ (height / line.scale)
+        return mass, density
 
-    start = mixture.weights @ means + mixture.weights @ scales * special.ndtri(q)
+    weights, means, scales = (np.concatenate(each, axis=None) for each in zip(*(line[:3] for line in lines), strict=True))
+    # The search starts from a coarse table: the quantiles of the Gaussian factors, each cut into a few masses.
+    atoms = (means[:, None] + scales[:, None] * _ATOMS).ravel()
+    ranks = np.argsort(atoms)
+    masses = np.outer(weights, _ATOM_MASSES).ravel()[ranks]
+    start = np.interp(q, np.cumsum(masses) - masses / 2, atoms[ranks])
     return invert_tail(tail, q, start, (means - REACH * scales).min(), (means + REACH * scales).max())
 
 
 def quantiles(mixture: Mixture, levels: Array) -> Array:
     """Return the points with these masses below them, each found from its nearer tail."""
     result = np.select([levels == 0, levels == 1], [-np.inf, np.inf], np.nan)
-    for sign, side, tail, rows in (
-        (1, mixture, levels, levels <= 0.5),
-        (-1, mixture.mirrored, 1 - levels, levels > 0.5),
-    ):
-        if (rows := rows & (tail > 0)).any():
-            result[rows] = sign * lower_quantiles(side, np.asarray(tail)[rows])
-    return result
-
-
-def _choose(masses: Matrix, uniform: Vector) -> Indices:
-    """Draw one row for each column, in proportion to `masses`."""
-    cumulative = np.cumsum(masses, axis=0)
-    return np.minimum((cumulative < uniform * cumulative[-1]).sum(axis=0), len(masses) - 1)
-
-
-def _draw_line(series: Matrix, uniform: Vector) -> Vector:
-    """Draw from ``phi P^2`` for each column P of `series`, by inversion in the nearer tail."""
-    sign = np.where(uniform > 0.5, -1.0, 1.0)
-    mirrored = series * sign ** np.arange(len(series))[:, None] / np.linalg.norm(series, axis=0)
-    target = np.maximum(np.minimum(uniform, 1 - uniform), 1e-17)
-
-    def tail(rows: Indices, x: Vector) -> tuple[Vector, Vector]:
-        chosen = mirrored[:, None, rows]
-        return interval_mass(chosen, np.full(len(x), -np.inf), x), line_density(chosen, x)
-
-    shift = 2 * np.sqrt(np.arange(1.0, len(series))) @ (mirrored[1:] * mirrored[:-1])
-    reach = 10 + 2 * np.sqrt(len(series))
-    return sign * invert_tail(tail, target, shift + special.ndtri(target), -reach, reach)
-
-
-def draw(component: Component, n: int, generator: np.random.Generator) -> Matrix:
-    """Return ``(n, d)`` exact draws, one coordinate at a time.
-
-    Given the earlier coordinates, the next one follows a mixture with one square for each multi-index of the
-    later ones. So choose a square, and invert its distribution function.
-    """
-    dim, order = component.dim, component.order
-    if order == 0:
-        return component.mean + generator.standard_normal((n, dim)) @ component.scale.T
-    z = np.empty((dim, n))
-    masses = np.square(component.series).sum(axis=0)
-    for block in row_blocks(n, len(component.series), 1 << 19):
-        size = block.stop - block.start
-        series: Array = component.series[:, _choose(masses[:, None], generator.random(size))]
-        for axis in range(dim):
-            grid = split(series, dim - axis, order, 1)
-            square = _choose(np.einsum("kmn,kmn->mn", grid, grid), generator.random(size))
-            z[axis, block] = _draw_line(grid[:, square, np.arange(size)], generator.random(size))
-            series = np.einsum("kmn,kn->mn", grid, table(z[axis, block], order))
-    return component.mean + z.T @ component.scale.T
-
-
-def draw_mixture(mixture: Mixture, n: int, generator: np.random.Generator) -> Matrix:
-    """Return ``(n, d)`` exact draws, each from a component chosen by its weight."""
-    owner = generator.choice(len(mixture), n, p=mixture.weights / mixture.weights.sum())
-    result = np.empty((n, mixture.dim))
-    for index in np.unique(owner):
-        rows = np.flatnonzero(owner == index)
-        result[rows] = draw(mixture.components[index], len(rows), generator)
+    if (rows := (levels > 0) & (levels <= 0.5)).any():
+        result[rows] = lower_quantiles(mixture, np.asarray(levels)[rows])
+    if (rows := (levels > 0.5) & (levels < 1)).any():
+        result[rows] = -lower_quantiles(mixture.mirrored, 1 - np.asarray(levels)[rows])
     return result

@@ -12,7 +12,7 @@ from snpcvx._errors import InputError
 from snpcvx._files import PathLike, read_bytes, write_text
 from snpcvx._limits import check_rows, check_series
 from snpcvx.density.component import Component, as_frame
-from snpcvx.density.mixture import Mixture
+from snpcvx.density.mixture import Mixture, stacked
 from snpcvx.density.samples import Names, as_names
 from snpcvx.hermite.indices import count
 
@@ -108,7 +108,7 @@ def _contents(document: dict[str, Any]) -> tuple[Mixture, Names]:
     weights = as_finite([_field(entry, "weight") for entry in entries], "The weights", (len(entries),))
     if not 0 < weights.min() <= weights.max() <= 2 or abs(weights.sum() - 1) > 1e-6:
         raise InputError("The weights must be positive and sum to 1.")
-    return Mixture(weights, tuple(_component(entry, dim) for entry in entries)), as_names(names, dim)
+    return Mixture(weights, stacked([_component(entry, dim) for entry in entries])), as_names(names, dim)
 
 
 def _unpacked(entry: Any, key: str, size: int) -> Vector:

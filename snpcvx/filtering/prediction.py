@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -176,7 +176,7 @@ def _through_linear(
             for part in mixture_of(density).components
         ]
         if all(has_full_row_rank(part.scale) for part in parts) and np.ptp(linear.moved, axis=0).all():
-            exact = Density(replace(mixture_of(density), components=tuple(parts)), density.names)
+            exact = Density(Mixture.of(mixture_of(density).weights, parts), density.names)
     elif not linear.noisy.any() and has_full_row_rank(linear.matrix) and _is_spread(linear.moved):
         mean = density.mean
         exact = Density(mixture_of(density).moved(linear.matrix, linear(mean), mean), density.names)

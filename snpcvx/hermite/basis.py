@@ -8,8 +8,8 @@ from math import factorial, prod, sqrt
 import numpy as np
 from numpy.polynomial import hermite_e
 
-from snpcvx._arrays import Array, Matrix, Vector, row_blocks
-from snpcvx.hermite.indices import count, halves, multi_indices, split
+from snpcvx._arrays import Array, Indices, Matrix, Vector, row_blocks
+from snpcvx.hermite.indices import count, halves, multi_indices
 
 Tabulate = Callable[[Array, int, Array], Array]
 
@@ -72,7 +72,7 @@ def _power_table(z: Array, order: int, out: Array) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _in_powers(dim: int, order: int) -> Matrix:
+def in_powers(dim: int, order: int) -> Matrix:
     """Return the matrix whose column a holds the monomial coefficients of ``h_a``."""
     line = np.zeros((order + 1, order + 1))
     for n in range(order + 1):
@@ -82,12 +82,16 @@ def _in_powers(dim: int, order: int) -> Matrix:
     )
 
 
-def _by_powers(z: Matrix, order: int) -> bool:
-    """Say whether to work in monomials, whose table takes a quarter of the time.
+def _suits_powers(dim: int, order: int) -> bool:
+    """Say whether monomials, whose table takes a quarter of the time, may stand in for the basis.
 
     Up to order 10 they lose at most three digits to cancellation.
     """
-    return order <= 10 and len(z) <= 4 and z.shape[1] >= _BLOCK
+    return order <= 10 and dim <= 4
+
+
+def _by_powers(z: Matrix, order: int) -> bool:
+    return _suits_powers(len(z), order) and z.shape[1] >= _BLOCK
 
 
 @contextmanager
@@ -117,16 +121,54 @@ def _factors(z: Matrix, order: int, tabulate: Tabulate) -> Iterator[tuple[slice,
         )
 
 
+def _contraction(series: Array, dim: int, order: int, by_powers: bool) -> Array:
+    """Turn ``(..., M, r)`` series into matrices that act on the basis of the leading half of the coordinates.
+
+    Their rows run over the basis of the other half, and then over the r series.
+    """
+    leading = (dim + 1) // 2
+    first, second = halves(dim, order, leading)
+    grid = np.zeros(
+        (*series.shape[:-2], series.shape[-1], count(dim - leading, order), count(leading, order))
+    )
+    grid[..., second, first] = series.mT
+    if by_powers:
+        grid = in_powers(dim - leading, order) @ grid @ in_powers(leading, order).T
+    return grid.swapaxes(-2, -3).reshape(*series.shape[:-2], -1, grid.shape[-1])
+
+
+class ManySeries:
+    """``(k, M, r)`` series, to be evaluated each at points of its own."""
+
+    def __init__(self, series: Array, dim: int, order: int) -> None:
+        self._order, self._leading = order, (dim + 1) // 2
+        self._tabulate: Tabulate = _power_table if _suits_powers(dim, order) else table
+        self._matrices = _contraction(series, dim, order, _suits_powers(dim, order))
+        self.width = dim * (order + 1) + sum(self._matrices.shape[1:])
+        """The numbers held for each point."""
+
+    def squares(self, owner: Indices, z: Array) -> Matrix:
+        """Return the sum of squares of series ``owner[t]`` at the points ``z[:, t]``, for ``(d, t, n)`` points."""
+        dim, tiles, n = z.shape
+        with _unbuffered():
+            tables = np.empty((dim, self._order + 1, tiles * n)).transpose(1, 0, 2)
+            self._tabulate(z.reshape(dim, -1), self._order, tables)
+            first, second = products(tables[:, : self._leading]), products(tables[:, self._leading :])
+        partial = np.empty((self._matrices.shape[1], tiles, n))
+        np.matmul(
+            self._matrices[owner],
+            first.reshape(-1, tiles, n).transpose(1, 0, 2),
+            out=partial.transpose(1, 0, 2),
+        )
+        values = np.einsum("trn,tn->rn", partial.reshape(len(second), -1, tiles * n), second)
+        return np.einsum("rn,rn->n", values, values).reshape(tiles, n)
+
+
 def evaluate(series: Matrix, z: Matrix, order: int, *, squared_basis: bool = False) -> Matrix:
     """Return the ``(r, n)`` values of ``(M, r)`` series, contracting half of the coordinates at a time."""
-    r = series.shape[1]
-    leading = (len(z) + 1) // 2
-    grid = split(series, len(z), order, leading)
-    tabulate: Tabulate = _squared_table if squared_basis else table
-    if not squared_basis and _by_powers(z, order):
-        tabulate = _power_table
-        grid = _in_powers(len(z) - leading, order) @ np.tensordot(_in_powers(leading, order), grid, axes=1)
-    contraction = np.ascontiguousarray(grid.reshape(len(grid), -1).T)
+    r, by_powers = series.shape[1], not squared_basis and _by_powers(z, order)
+    tabulate: Tabulate = _squared_table if squared_basis else _power_table if by_powers else table
+    contraction = _contraction(series, len(z), order, by_powers)
     values = np.empty((r, z.shape[1]))
     with _unbuffered():
         for block, first, second in _factors(z, order, tabulate):
@@ -143,5 +185,5 @@ def project(weights: Vector, z: Matrix, order: int) -> Vector:
         for block, first, second in _factors(z, order, _power_table if _by_powers(z, order) else table):
             grid += (second * weights[block]) @ first.T
     if _by_powers(z, order):
-        grid = _in_powers(len(z) - leading, order).T @ grid @ _in_powers(leading, order)
+        grid = in_powers(len(z) - leading, order).T @ grid @ in_powers(leading, order)
     return grid.T[halves(len(z), order, leading)]

@@ -70,8 +70,8 @@ def interval_matrix(lower: Vector, upper: Vector, order: int, width: Vector) -> 
 def interval_mass(series: Array, lower: Vector, upper: Vector, width: Vector | None = None) -> Array:
     """Integrate ``phi`` times a sum of squares over n intervals.
 
-    `series` is ``(order + 1, ..., r, n)``, or has a last axis of 1 if all intervals share it; the result is
-    ``(..., n)``. Pass `width` if it is known to more digits than ``upper - lower``.
+    `series` is ``(order + 1, ..., r, n)``, and the result ``(..., n)``. Pass `width` if it is known to more
+    digits than ``upper - lower``.
     """
     order = len(series) - 1
     lower, upper = np.clip(lower, -REACH, REACH), np.clip(upper, -REACH, REACH)
@@ -87,7 +87,7 @@ def interval_mass(series: Array, lower: Vector, upper: Vector, width: Vector | N
             mass += sign * (2 * cross + np.einsum("m...i,mi->...i", squares, diagonal))
     thin, functions, weights = _thin_rule(lower, width, order)
     if thin.any():
-        chosen = np.broadcast_to(series, (*series.shape[:-1], len(lower)))[..., thin]
+        chosen = series[..., thin]
         at_nodes = np.einsum("m...i,mik->...ik", chosen, functions)
         mass[..., thin] = (np.square(at_nodes) * weights).sum(axis=(-3, -1))
     return np.where(width > 0, np.maximum(mass, 0.0), 0.0)
@@ -97,3 +97,46 @@ def line_density(series: Array, x: Vector) -> Vector:
     """Return ``phi`` times the sum of squares of ``(order + 1, r, n)`` series, each at its own point."""
     functions = _functions(np.clip(x, -REACH, REACH), len(series) - 1)
     return np.square((series * functions[:, None]).sum(axis=0)).sum(axis=0)
+
+
+class LineForms:
+    """k sums of squares on a line, each to be integrated over many intervals.
+
+    ``phi E`` is a quadratic form in the Hermite functions, so the work at a point does not grow with the number
+    of squares. `series` is ``(k, order + 1, r)``, and points are ``(k, n)``.
+    """
+
+    def __init__(self, series: Array) -> None:
+        self.series, self.order = series, series.shape[1] - 1
+        self._gram = series @ series.mT
+        roots, squares = np.sqrt(np.arange(1.0, self.order + 1)), np.linalg.diagonal(self._gram)
+        self._edge = np.zeros_like(self._gram)
+        self._edge[:, :-1] = 2 * roots[:, None] * (self._gram * _inverse_gaps(self.order))[:, 1:]
+        steps = np.arange(self.order)
+        self._edge[:, steps, steps + 1] += np.cumsum(squares[:, :0:-1], axis=1)[:, ::-1] / roots
+        self._total = squares.sum(axis=1, keepdims=True)
+
+    def _at(self, x: Matrix) -> Array:
+        return _functions(x, self.order).transpose(1, 0, 2)
+
+    def _beyond(self, functions: Array) -> Matrix:
+        return np.einsum("kmn,kmn->kn", self._edge @ functions, functions)
+
+    def below(self, x: Matrix) -> tuple[Matrix, Matrix]:
+        """Return the mass below each point, and the density there."""
+        functions = self._at(x := np.clip(x, -REACH, REACH))
+        mass = self._total * special.ndtr(x) - self._beyond(functions)
+        return np.maximum(mass, 0.0), np.square(self.series.mT @ functions).sum(axis=1)
+
+    def between(self, lower: Matrix, upper: Matrix, width: Matrix) -> Matrix:
+        """Return the mass of each interval, whose width may be known to more digits than its ends."""
+        lower, upper = np.clip(lower, -REACH, REACH), np.clip(upper, -REACH, REACH)
+        mass = self._total * normal_mass(lower, upper)
+        for sign, x in ((1, lower), (-1, upper)):
+            if self.order and not np.all(np.abs(x) == REACH):
+                mass += sign * self._beyond(self._at(x))
+        thin, functions, weights = _thin_rule(lower, width, self.order)
+        if thin.any():
+            at_nodes = self.series[np.nonzero(thin)[0]].mT @ functions.transpose(1, 0, 2)
+            mass[thin] = np.einsum("irk,irk,ik->i", at_nodes, at_nodes, weights)
+        return np.where(width > 0, np.maximum(mass, 0.0), 0.0)
