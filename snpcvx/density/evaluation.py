@@ -110,7 +110,8 @@ class Evaluator:
     @cached_property
     def _quadratics(self) -> tuple[Matrix, list[Matrix]]:
         """The coefficients of the components' log Gaussian factors, and by stack those of bounds on the log terms."""
-        factors, bounds = [], []
+        factors: list[Matrix] = []
+        bounds: list[Matrix] = []
         for terms in self._stacks:
             parts, (height, slope) = terms.parts, envelope(terms.parts)
             offset, identity = times(parts.inverse, self._origin - parts.mean), np.eye(parts.dim + 1)

@@ -91,7 +91,8 @@ def lower_quantiles(mixture: Mixture, q: Vector) -> Vector:
                 density[block] += line.weights @ (height / line.scale)
         return mass, density
 
-    weights, means, scales = (np.concatenate(each, axis=None) for each in zip(*(line[:3] for line in lines), strict=True))
+    weights, means = mixture.weights, mixture.gathered(lambda parts: parts.mean[:, 0])
+    scales = mixture.gathered(lambda parts: np.abs(parts.scale[:, 0, 0]))
     # The search starts from a coarse table: the quantiles of the Gaussian factors, each cut into a few masses.
     atoms = (means[:, None] + scales[:, None] * _ATOMS).ravel()
     ranks = np.argsort(atoms)

@@ -8,9 +8,10 @@ import numpy as np
 from snpcvx._arrays import Array, Matrix, Vector, row_blocks
 from snpcvx._errors import SnpWarning
 from snpcvx.density.component import Component
+from snpcvx.density.integration.closed import reach_of
 from snpcvx.density.integration.domains import Domain, FlatDomain, domain_of
 from snpcvx.density.integration.integrand import Integrand, Lines, box_gram
-from snpcvx.density.integration.masses import floor_of, reach_of, split_complement
+from snpcvx.density.integration.masses import floor_of, split_complement
 from snpcvx.density.integration.qmc import sampled_lines
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.regions import Region
@@ -86,7 +87,7 @@ def region_gram(frame: Component, order: int, region: Region) -> Matrix:
     probe = replace(frame, order=order, series=series / np.linalg.norm(series))
     floor, _ = floor_of(Mixture.of([1.0], [probe]), region)
     region, outside = split_complement(region)
-    domain = domain_of(probe, region, reach_of(order, frame.dim, floor))
+    domain = domain_of(probe, region, float(reach_of(order, frame.dim, floor)))
     if isinstance(domain, bool):
         return np.eye(size) * (domain != outside)
     gram = _widened(_over_domain(probe, domain, outside, floor), len(domain.anchor), frame.dim, order)

@@ -1,18 +1,19 @@
 """The mass of a region under a mixture, and its gradient.
 
-The innermost coordinate is integrated in closed form; the others by nested quadrature, or by randomised
-quasi-Monte Carlo if there are more than two of them.
+Closed forms serve most components at once. The others are taken one by one: their innermost coordinate is
+integrated in closed form, and the others by nested quadrature, or by randomised quasi-Monte Carlo if there are
+more than two of them.
 """
 
 import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import special
 
-from snpcvx._arrays import Matrix, Vector, row_blocks
+from snpcvx._arrays import Indices, Matrix, Vector, row_blocks
 from snpcvx._errors import SnpWarning
 from snpcvx.density.component import Component, triangulate
+from snpcvx.density.integration.closed import ClosedForms, reach_of
 from snpcvx.density.integration.domains import BoxBatch, Domain, FlatDomain, RoundDomain, domain_of
 from snpcvx.density.integration.integrand import Integrand
 from snpcvx.density.integration.proposals import faces_of
@@ -20,7 +21,6 @@ from snpcvx.density.integration.qmc import SCRAMBLES, Sampler, combined
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.regions import Box, Complement, Polytope, Region
 from snpcvx.hermite.algebra import lowered, times_linear
-from snpcvx.hermite.integrals import REACH
 
 _FIRST_FLOOR = 1e-14
 _DOUBTFUL = 0.05
@@ -30,8 +30,8 @@ _THIN = 0.05
 class _Total:
     """A sum of linear images of integrals. Those that need sampling wait, so that they can share the points."""
 
-    def __init__(self, size: int) -> None:
-        self.exact = np.zeros((size, 1))
+    def __init__(self, known: Vector) -> None:
+        self.exact = known[:, None].copy()
         self.sampled: list[Callable[[int], Matrix]] = []
 
     def add_sampled(self, matrix: Matrix, estimates: Callable[[int], Matrix]) -> None:
@@ -77,46 +77,37 @@ def _warn(what: str, error: float, size: float) -> None:
         )
 
 
-def reach_of(order: int, dim: int, floor: float) -> float:
-    """Return a radius beyond which no density of this order has more mass than `floor`."""
-    return min(float(np.sqrt(special.chdtri(dim + 2 * order, floor) + 2 * order)), REACH)
-
-
 def split_complement(region: Region) -> tuple[Region, bool]:
     return (region.region, True) if isinstance(region, Complement) else (region, False)
 
 
 def _domains(
-    mixture: Mixture, region: Region, floor: float
+    mixture: Mixture, rows: Indices, region: Region, floor: float
 ) -> Iterator[tuple[float, Component, Domain | bool, float]]:
-    """Yield each component that can matter, with its weight, its domain and the error that it may make."""
-    for weight, component in mixture:
-        if (allowed := floor / weight) < 1:
-            yield (
-                weight,
-                component,
-                domain_of(component, region, reach_of(component.order, component.dim, allowed)),
-                allowed,
-            )
+    """Yield each of these components, with its weight, its domain and the error that it may make."""
+    for row in rows.tolist():
+        weight, component = mixture.weights[row], mixture.components[row]
+        reach = float(reach_of(component.order, component.dim, floor / weight))
+        yield weight, component, domain_of(component, region, reach), floor / weight
 
 
-def _probability(mixture: Mixture, region: Region, floor: float) -> Vector:
-    region, outside = split_complement(region)
-    total = _Total(1)
-    for weight, component, domain, allowed in _domains(mixture, region, floor):
-        total.add_mass(np.array([[weight]]), component, domain, outside, allowed)
-    return total.estimates()[0]
+def _settled(mixture: Mixture, closed: ClosedForms, region: Region, outside: bool) -> tuple[float, Vector]:
+    floor = _FIRST_FLOOR
+    while True:
+        known, rest = closed.mass(outside, floor)
+        total = _Total(known)
+        for weight, component, domain, allowed in _domains(mixture, rest, region, floor):
+            total.add_mass(np.array([[weight]]), component, domain, outside, allowed)
+        value = float((estimates := total.estimates()[0]).mean())
+        if value >= (1e10 if len(estimates) == 1 else 1e6) * floor or floor <= 1e-300:
+            return floor, estimates
+        floor = max(value * 1e-12 if value > 0 else floor**3, 1e-300)
 
 
 def floor_of(mixture: Mixture, region: Region) -> tuple[float, Vector]:
     """Find an absolute tolerance far below the probability, and the probability to that tolerance."""
-    floor = _FIRST_FLOOR
-    while True:
-        estimates = _probability(mixture, region, floor)
-        value = float(estimates.mean())
-        if value >= (1e10 if len(estimates) == 1 else 1e6) * floor or floor <= 1e-300:
-            return floor, estimates
-        floor = max(value * 1e-12 if value else floor**3, 1e-300)
+    region, outside = split_complement(region)
+    return _settled(mixture, ClosedForms(mixture, region), region, outside)
 
 
 def probability(mixture: Mixture, region: Region, *, warn: bool) -> tuple[float, float]:
@@ -130,7 +121,7 @@ def probability(mixture: Mixture, region: Region, *, warn: bool) -> tuple[float,
 
 def _batch_masses(component: Component, lower: Matrix, upper: Matrix, floor: float) -> Vector:
     """Return one component's mass in each box, rotating its series once for all of them."""
-    dim, reach = component.dim, reach_of(component.order, component.dim, floor)
+    dim, reach = component.dim, float(reach_of(component.order, component.dim, floor))
     length = np.hypot.reduce(component.scale, axis=1)
     with np.errstate(over="ignore"):
         below, above = (((ends - component.mean) / length).T for ends in (lower, upper))
@@ -195,7 +186,7 @@ def _add_fluxes(
         if law is None or hidden[~crossing].any() or (density := float(np.exp(log_density))) <= floor:
             continue
         rest = Polytope(turned[crossing, 1:], room[crossing])
-        on_face = domain_of(law, rest, reach_of(order, law.dim, floor / density))
+        on_face = domain_of(law, rest, float(reach_of(order, law.dim, floor / density)))
         total.add_mass(-density * matrix @ normal[:, None], law, on_face, False, floor / density)
 
 
@@ -205,15 +196,16 @@ def gradient(mixture: Mixture, region: Region, *, warn: bool) -> tuple[Vector, V
     Along a whitened axis, ``-d(phi P^2) = phi P E`` with ``E = z P - 2 dP``, and ``4 P E`` is a difference
     of two squares, so the machinery for masses serves.
     """
-    floor, estimates = floor_of(mixture, region)
+    region, asked = split_complement(region)
+    closed = ClosedForms(mixture, region)
+    floor, estimates = _settled(mixture, closed, region, outside := asked)
     # The derivative is taken on the side with less mass, where the two squares cancel least.
-    sign = -1.0 if estimates.mean() > 0.5 else 1.0
-    if sign < 0:
-        region = ~region
-        floor, estimates = floor_of(mixture, region)
-    region, outside = split_complement(region)
-    total = _Total(region.dim)
-    for weight, component, domain, allowed in _domains(mixture, region, floor / 100):
+    if estimates.mean() > 0.5:
+        floor, estimates = _settled(mixture, closed, region, outside := not asked)
+    sign = 1.0 if outside == asked else -1.0
+    known, rest = closed.slopes(floor / 100)
+    total = _Total(-known if outside else known)
+    for weight, component, domain, allowed in _domains(mixture, rest, region, floor / 100):
         if isinstance(domain, bool):
             continue
         k, order = len(domain.anchor), component.order
@@ -245,6 +237,6 @@ def gradient(mixture: Mixture, region: Region, *, warn: bool) -> tuple[Vector, V
     value, error = sign * slopes.mean(axis=1), _standard_error(slopes)
     if warn:
         # A gradient that vanishes by symmetry is judged against the mass over the density's width.
-        width = mixture.weights @ [np.abs(component.scale).max() for component in mixture.components]
+        width = mixture.weights @ mixture.gathered(lambda parts: np.abs(parts.scale).max(axis=(1, 2)))
         _warn("gradient", error.max(), max(np.abs(value).max(), estimates.mean() / width))
     return value, error
