@@ -6,7 +6,7 @@ from math import sqrt
 import numpy as np
 
 from snpcvx._arrays import Array, Indices, Matrix, Vector, row_blocks
-from snpcvx.hermite.basis import basis, evaluate, project
+from snpcvx.hermite.basis import evaluate, products, project, table
 from snpcvx.hermite.indices import count, multi_indices
 
 STORED_ENTRIES = 3_000_000
@@ -47,7 +47,8 @@ class Design:
         self.z, self.order, self._min_degree = z, order, min_degree
         self.dim, self.n = z.shape
         self._whole = count(self.dim, order)
-        self.kept = np.concatenate([[0], np.arange(count(self.dim, min_degree - 1), self._whole)])
+        self.kept = np.arange(count(self.dim, min_degree - 1) - 1, self._whole)
+        self.kept[0] = 0
         self.size = len(self.kept)
         self.stored = self.n * self.size <= STORED_ENTRIES
 
@@ -69,7 +70,12 @@ class Design:
         return _SingleDesign(self.z.astype(np.float32), self.order, self._min_degree)
 
     def columns(self, block: slice | Indices) -> Matrix:
-        values = basis(self.z[:, block], self.order)
+        z = self.z[:, block]
+        # The C library returns its heap to the system once that is twice its largest block, and fresh pages cost
+        # a small solve as much as its arithmetic. With the tables in the same block, a solve stays below that.
+        room = np.empty((self._whole * (self.dim > 1) + (self.order + 1) * self.dim, z.shape[1]), z.dtype)
+        tables = room[-(self.order + 1) * self.dim :].reshape(self.order + 1, *z.shape)
+        values = products(table(z, self.order, tables), room[: self._whole])
         # Moving the constant up to the first kept degree leaves a view, where indexing would copy.
         values = values[self._whole - self.size :]
         values[0] = 1.0
@@ -101,14 +107,14 @@ class Design:
     def apply(self, coefficients: Array) -> Array:
         """Return ``coefficients' B``: ``(n,)`` values for a vector, ``(r, n)`` for r columns."""
         if self.stored:
-            return coefficients.T @ self.matrix
+            return coefficients.T.dot(self.matrix)
         values = evaluate(self.expand(coefficients), self.z, self.order)
         return values[0] if coefficients.ndim == 1 else values
 
     def adjoint(self, values: Array) -> Array:
         """Return ``B values'``, the adjoint of `apply`."""
         if self.stored:
-            return self.matrix @ values.T
+            return self.matrix.dot(values.T)
         if values.ndim == 1:
             return project(values, self.z, self.order)[self.kept]
         return sum(self.columns(block) @ values[:, block].T for block in self._blocks())  # type: ignore[return-value]

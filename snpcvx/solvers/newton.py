@@ -155,7 +155,7 @@ def solve(signed: SignedProblem, *, tolerance: float = TOLERANCE, max_iterations
         points.append((time.perf_counter(), c))
 
     outcome = Outcome(None, Status.failed, 0)
-    if np.ndim(signed.signs) == 0 and signed.signs > 0 and not _has_many_samples(signed):
+    if isinstance(signed.signs, float) and signed.signs > 0 and not _has_many_samples(signed):
         outcome = quasi_newton.descend(signed, tolerance, max_iterations, visit)
     if outcome.status != Status.optimal:
         if (start := outcome.coefficients) is None:

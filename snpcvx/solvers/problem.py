@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,6 +19,14 @@ from snpcvx.hermite.design import Design
 from snpcvx.hermite.indices import factorials, multi_indices
 from snpcvx.solvers.likelihood import Likelihood
 from snpcvx.solvers.whitened import Whitened
+
+
+@lru_cache(maxsize=32)
+def _terms(dim: int, order: int, size: int) -> tuple[Indices, Vector]:
+    """Return the multi-indices of theta and the diagonal of Q, for a basis of this `size` with its constant."""
+    whole = multi_indices(dim, order)
+    indices = frozen(whole[len(whole) - size + 1 :])
+    return indices, frozen(factorials(indices))
 
 
 class Problem:
@@ -89,8 +98,9 @@ class Problem:
                 f"where a series of order {self.order} overflows. Lower the order or widen the frame."
             )
         design = Design(z, self.order, min(self.min_degree, self.order + 1))
-        self.indices: Indices = frozen(multi_indices(self.dim, self.order)[design.kept[1:]])
-        self.q: Vector = frozen(factorials(self.indices))
+        indices, q = _terms(self.dim, self.order, design.size)
+        self.indices: Indices = indices
+        self.q: Vector = q
         self._whitened = Whitened(data, mean, scale, design, self.q)
 
     @property

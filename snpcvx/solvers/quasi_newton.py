@@ -28,6 +28,8 @@ _SAMPLES_CURVATURE = 0.43
 """A typical eigenvalue of the samples' part of half the Hessian at the optimum, where they lie from 0 to 1."""
 _TO_BOUNDARY = 0.7
 """The share of the way to the nearest zero margin that a step may go. Nearer, that sample spoils the next steps."""
+_WHOLE_STEPS = 1e-4
+"""Below this gap a search along the line saves no step, and with few coefficients it costs a third of one."""
 _WORTH_SINGLE, _MOST_SINGLE = 400_000, 15_000_000
 """A smaller basis stays in the processor's cache, so that single precision saves less than it costs to correct.
 A larger one, of 60 MB, is recomputed at each pass."""
@@ -52,62 +54,82 @@ def _start(signed: SignedProblem) -> Vector:
     return c * (signed.pinned / c[0] if signed.pinned else (signed.ridge @ np.square(c)) ** -0.5)
 
 
-def _length(weights: Vector, ratios: Vector, slope: float, curvature: float) -> float:
-    """Return one Newton step on the length along a line, from 1 or as near it as the margins allow.
+def _length(weights: Vector, ratios: Vector, longest: float, slope: float, curvature: float) -> float:
+    """Return one Newton step on the length along a line, from 1 or as near it as `longest` allows.
 
     The margins change by `ratios` of themselves, and half the squares have this `slope` and `curvature` at 0.
     """
-    longest = _TO_BOUNDARY / max(-ratios.min(), 1e-9)
     length = min(1.0, longest)
-    ratios = ratios / (1 + length * ratios)
-    pulls = weights * ratios
-    better = length - (slope + length * curvature - pulls.sum()) / (curvature + pulls @ ratios)
+    ratios = ratios / (1 / length + ratios)
+    pull, stiffness = weights.dot(ratios) / length, (weights * ratios).dot(ratios) / length**2
+    better = length - (slope + length * curvature - pull) / (curvature + stiffness)
     return min(max(better, length / 4), longest)
+
+
+class _InverseHessian:
+    """BFGS's estimate: a diagonal plus ``left' right``, which gain two rows a step.
+
+    On short vectors `dot` takes half the time of `@`, and such calls are most of a small solve.
+    """
+
+    def __init__(self, diagonal: Vector) -> None:
+        self._diagonal, self._used = diagonal, 0
+        self._left, self._right = np.empty((2, 2 * _MOST_STEPS, len(diagonal)))
+
+    def times(self, vector: Vector) -> Vector:
+        return self._diagonal * vector + self._right[: self._used].dot(vector).dot(self._left[: self._used])
+
+    def learn(self, change: Vector, turn: Vector) -> None:
+        """Take in that a `change` of the point turned the gradient by `turn`."""
+        turned, bend, row = self.times(turn), change.dot(turn), self._used
+        self._left[row] = self._right[row + 1] = change
+        self._right[row] = self._left[row + 1] = ((1 + turn.dot(turned) / bend) / 2 * change - turned) / bend
+        self._used += 2
 
 
 def descend(signed: SignedProblem, tolerance: float, max_steps: int, visit: Visit) -> Outcome:
     """Return the optimum if BFGS soon reaches it, and else the last point."""
     design, weights, ridge, free = signed.design, signed.weights, signed.ridge, signed.free
     rough = _WORTH_SINGLE <= design.n * design.size <= _MOST_SINGLE
-    # The inverse Hessian is `diagonal` plus ``left' right``, which gain two rows a step.
     diagonal = np.zeros(design.size)
     diagonal[free] = 1 / (ridge[free] + _SAMPLES_CURVATURE)
-    left, right = np.empty((2, 2 * _MOST_STEPS, design.size))
+    inverse, last_step = _InverseHessian(diagonal), min(_MOST_STEPS, max_steps)
     visit(c := _start(signed))
     # BLAS shares a pass over a large basis among threads, which on a busy machine only wait for each other.
     with np.errstate(all="ignore"), blas_threads(1) if rough else nullcontext():
         quick = design.single() if rough else design
         margins = quick.apply(c)
-        multipliers: Vector = np.zeros(design.n)
-        pull: Vector = np.zeros(design.size)
-        change, direction, last = np.zeros((3, design.size))
-        for step in range(min(_MOST_STEPS, max_steps) + 1):
-            # Only changes pass through the quick basis, so its errors shrink with them.
+        multipliers = pull = change = last = np.zeros(0)
+        for step in range(last_step + 1):
             earlier, multipliers = multipliers, weights / margins
-            pull = pull + quick.adjoint(multipliers - earlier)
-            half = ridge * c - pull
+            if step and quick is not design:
+                # Only changes pass through the quick basis, so its errors shrink with them.
+                pull = pull + quick.adjoint(multipliers - earlier)
+            else:
+                pull = quick.adjoint(multipliers)
+            down = pull - ridge * c
             # The Hessian is at least the identity, so this bounds the objective's distance from its minimum.
-            gap = half[free] @ half[free]
-            turn = half - last
+            gap = down[free].dot(down[free])
+            turn = last - down if step else down
             if rough and gap < max(_SINGLE_GAP, tolerance):
                 exact, rough = design.streamed(), False
                 multipliers = weights / (margins := exact.apply(c))
-                half = ridge * c - (pull := exact.adjoint(multipliers))
-                gap = half[free] @ half[free]
-            if not tolerance < gap < np.inf or step == min(_MOST_STEPS, max_steps):
+                down = (pull := exact.adjoint(multipliers)) - ridge * c
+                gap = down[free].dot(down[free])
+            if not tolerance < gap < np.inf or step == last_step:
                 break
-            used = 2 * max(step - 1, 0)
-            newton = diagonal * half + (right[:used] @ half) @ left[:used]
             if step:
-                turned, bend = newton + direction, change @ turn
-                other = ((1 + turn @ turned / bend) / 2 * change - turned) / bend
-                left[used] = right[used + 1] = change
-                right[used] = left[used + 1] = other
-                newton += (right[used : used + 2] @ half) @ left[used : used + 2]
-            direction, last = -newton, half
-            moves, stiff = quick.apply(direction), ridge * direction
-            length = _length(weights, moves / margins, float(stiff @ c), float(stiff @ direction))
-            change, margins = length * direction, margins + length * moves
+                inverse.learn(change, turn)
+            change, last = inverse.times(down), down
+            moves = quick.apply(change)
+            ratios = moves / margins
+            longest = _TO_BOUNDARY / max(-ratios[ratios.argmin()], 1e-9)
+            if gap > _WHOLE_STEPS or longest < 1:
+                stiff = ridge * change
+                length = _length(weights, ratios, longest, stiff.dot(c), stiff.dot(change))
+                change *= length
+                moves *= length
+            margins += moves
             visit(c := c + change)
     if gap <= tolerance and margins.min() > 0:
         return Outcome(c, Status.optimal, step, gradient_norm=2 * float(np.sqrt(gap)), values=margins)

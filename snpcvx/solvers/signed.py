@@ -87,10 +87,14 @@ class SignedProblem:
 
 def degree_ridge(design: Design, penalty: float | Vector) -> Vector:
     """Return the ridge that adds ``penalty * sum |a| c_a^2`` to the squares."""
+    if isinstance(penalty, float) and not penalty:
+        return np.ones(design.size)
     return 1 + penalty * degrees(design.dim, design.order)[design.kept].astype(float)
 
 
 def as_penalty(penalty: ArrayLike) -> float:
+    if isinstance(penalty, float) and 0 <= penalty < np.inf:
+        return penalty
     if (strength := float(as_finite(penalty, "The penalty", ()))) < 0:
         raise InputError(f"The penalty must be 0 or more, not {penalty!r}.")
     return strength

@@ -56,6 +56,8 @@ def solver_of(name: str, options: Options | None, q: Vector, constraints: Constr
     if name == "newton":
         if constraints is not None:
             raise InputError(NEWTON_IS_UNCONSTRAINED)
+        if options is None and len(q):
+            return newton.solve
         given = as_options(options, name, ("tolerance", "max_iterations"))
         steps = as_count(given.get("max_iterations", newton.MAX_STEPS), "max_iterations", 1)
         if not (gap := float(as_finite(given.get("tolerance", newton.TOLERANCE), "The tolerance", ()))) > 0:

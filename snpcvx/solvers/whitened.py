@@ -51,8 +51,9 @@ class Whitened:
 
     def objectives(self, c: Vector, values: Vector | None = None) -> tuple[float, float]:
         with np.errstate(divide="ignore", over="ignore"):
-            fit = -2 * self.weights @ np.log(np.abs(self.design.apply(c) if values is None else values))
-            return float(fit + np.log1p(c[1:] @ c[1:])), float(fit + c[1:] @ c[1:])
+            logs = np.log(np.abs(self.design.apply(c) if values is None else values))
+            fit, squares = -2 * self.weights.dot(logs), c[1:].dot(c[1:])
+            return float(fit + np.log1p(squares)), float(fit + squares)
 
     def density(self, c: Vector | Matrix) -> Density:
         component = Component.normalised(self.mean, self.scale, self.design.order, self.design.expand(c))
