@@ -20,6 +20,13 @@ _OPTIONS = {
     "SCS": {"eps_abs": _ACCURACY, "eps_rel": _ACCURACY},
     "OSQP": {"eps_abs": _ACCURACY, "eps_rel": _ACCURACY, "max_iter": 100_000},
 }
+_HARMLESS = (
+    "Solution may be inaccurate",
+    "\n    The problem is either infeasible or unbounded",
+    '"polish" is deprecated',
+    "The default value of raise_error",
+)
+"""Warnings that the status repeats, and those that OSQP 1 gives about the way in which cvxpy 1.6 calls it."""
 _RESOLUTION = 10 * _ACCURACY
 """Differences of the scaled objective below this may be the errors of two solves."""
 _NEAR = 100.0
@@ -191,9 +198,7 @@ class Subproblem:
         import cvxpy as cp
 
         try:
-            with ignoring(
-                "Solution may be inaccurate", "\n    The problem is either infeasible or unbounded"
-            ):
+            with ignoring(*_HARMLESS):
                 problem.solve(solver=self._solver, **_OPTIONS.get(str(self._solver).upper(), {}))
         except cp.SolverError as error:
             raise SolverTrouble(" ".join(str(error).split()).rstrip(".")) from error

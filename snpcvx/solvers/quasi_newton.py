@@ -99,7 +99,8 @@ def descend(signed: SignedProblem, tolerance: float, max_steps: int, visit: Visi
     with np.errstate(all="ignore"), blas_threads(1) if rough else nullcontext():
         quick = design.single() if rough else design
         margins = quick.apply(c)
-        multipliers = pull = change = last = np.zeros(0)
+        multipliers: Vector = np.zeros(0)
+        pull = change = last = multipliers
         for step in range(last_step + 1):
             earlier, multipliers = multipliers, weights / margins
             if step and quick is not design:

@@ -74,7 +74,7 @@ def test_a_misspelt_solver_is_refused(caught):
 def test_an_unfit_solver_leaves_no_design():
     case = Case()
     case.problem.solve(solver="CLARABEL")
-    found = case.stop_short("cannot solve.*CLARABEL", solver="OSQP")
+    found = case.stop_short("OSQP failed.*CLARABEL", solver="OSQP")
     assert (found.status, found.points, found.iterations) == ("failed", (), 0)
 
 

@@ -57,7 +57,9 @@ def test_nothing_is_written_without_an_output(settings, tmp_path):
 def test_runs_file_holds_the_returned_rows(settings):
     runs = run(settings, output="out").drop(columns="error")
     written = pd.read_csv("out/runs.csv").drop(columns="error")
-    pd.testing.assert_frame_equal(written, runs, check_dtype=False, rtol=1e-12, atol=0)
+    pd.testing.assert_frame_equal(
+        written, runs.where(runs.notna(), float("nan")), check_dtype=False, rtol=1e-12, atol=0
+    )
     assert json.loads(Path("out/settings.json").read_text())["environments"][0]["pandas"] == pd.__version__
 
 

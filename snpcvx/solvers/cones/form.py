@@ -46,6 +46,8 @@ class Cones:
             return cp.SOC(s[0] + 1, cp.vstack([s[:1] - 1, 2 * s[1:]]))
         if self.kind == "exp":
             return cp.ExpCone(s[0], s[1], s[2])
+        if len(self.exponents) == 1:  # cvxpy 1.6 refuses vectors of length 1.
+            return cp.PowCone3D(flat[0], flat[1], flat[2], self.exponents[0])
         return cp.PowCone3D(s[0], s[1], s[2], np.array(self.exponents))
 
     def duals(self, constraint: Any) -> Matrix:
