@@ -48,6 +48,7 @@ from snpcvx.density.samples import (
     dimensions,
 )
 from snpcvx.density.sampling import draw_mixture
+from snpcvx.density.simplifying import simplified
 from snpcvx.density.storage import read_model, write_model
 
 
@@ -574,6 +575,45 @@ class Density:
             return Density(self._mixture.mapped(standard), self.names)
         inverse = inverse_scale(self._mixture.moments[1])
         return Density(self._mixture.moved(inverse, np.zeros(self.dim), self.mean), self.names)
+
+    @overload
+    def simplify(self, loss: float = 0.01, *, return_loss: Literal[False] = False) -> Density: ...
+    @overload
+    def simplify(self, loss: float = 0.01, *, return_loss: Literal[True]) -> tuple[Density, float]: ...
+    def simplify(self, loss: float = 0.01, *, return_loss: bool = False) -> Density | tuple[Density, float]:
+        """Return a density of fewer components that loses at most `loss` nats.
+
+        The loss is the Kullback-Leibler divergence: how much lower the result's log-density is, on average over
+        this density. A small loss bounds the change of a large probability, but a probability below the loss may
+        change many times over. Ask the original about rare events.
+
+        Parameters
+        ----------
+        loss : float
+            The most that may be lost, in nats.
+        return_loss : bool
+            Whether to return the measured loss too.
+
+        Returns
+        -------
+        density : Density
+            The smallest mixture found, which is this one if no component can be spared. The same call always
+            gives the same result.
+        lost : float
+            Only with `return_loss`: its loss in nats, measured on draws that did not shape it.
+
+        Examples
+        --------
+        >>> import snpcvx as snp
+        >>> parts = [snp.Density.from_coefficients([[2]], [0.0], mean=[m]) for m in (0, 0.2, 9)]
+        >>> simpler, lost = snp.Density.mixture(parts).simplify(0.001, return_loss=True)
+        >>> simpler.n_components, lost < 0.001
+        (2, True)
+        """
+        if not (limit := float(as_finite(loss, "The loss", ()))) > 0:
+            raise InputError(f"The loss must be a positive number of nats, such as 0.01, not {loss!r}.")
+        mixture, lost = simplified(self._mixture, limit)
+        return (Density(mixture, self.names), lost) if return_loss else Density(mixture, self.names)
 
     def _require_one_dimension(self, method: str) -> None:
         if self.dim != 1:

@@ -14,18 +14,19 @@ from snpcvx.density.component import Component, log_sum, times, within_range
 from snpcvx.hermite.basis import ManySeries
 from snpcvx.hermite.indices import degrees
 
-_LOST = 28.0
-"""A component is left out where it lies this many nats below the sum, which moves the sum by under 1e-12."""
+EXACT, ROUGH = 28.0, 7.0
+"""A component is left out where it lies this many nats below the sum. That moves the sum by under 1e-12, or for
+drawing by under a thousandth."""
 _SLACK = 5.0
 """How far the sum may lie below the highest Gaussian factor. Points where it is lower are done again without bounds."""
 _CORRELATIONS = np.geomspace(1e-3, 0.5, 12)
 """The choices for Mehler's formula. A small one bounds a series tightly far out, and a large one near its mean."""
-_TILE = 96
+_TILE = 128
 """Points that meet one component in one matrix product. Longer tiles mean fewer products and more padding."""
 _FEW_PAIRS = 1 << 13
 """Below this many pairs, finding those that matter costs more than evaluating all."""
-_BOUNDS, _PAIRS = 1 << 19, 1 << 17
-"""The bounds, and the numbers for pairs, that are held at once; more would fall out of the processor's cache."""
+_BOUNDS, _PAIRS = 1 << 21, 1 << 17
+"""The bounds that are held at once, to fill the tiles; and the numbers for pairs, to stay in the cache."""
 
 
 def envelope(parts: Component) -> tuple[Vector, Vector]:
@@ -39,7 +40,7 @@ def envelope(parts: Component) -> tuple[Vector, Vector]:
     r = _CORRELATIONS
     sizes = np.square(parts.series).sum(axis=-1) @ r ** -degrees(parts.dim, parts.order)[:, None]
     heights, slopes = np.log(sizes) - parts.dim / 2 * np.log1p(-r * r), r / (1 + r)
-    best = np.argmin((_LOST + _SLACK + heights) / (0.5 - slopes), axis=1)
+    best = np.argmin((EXACT + _SLACK + heights) / (0.5 - slopes), axis=1)
     return heights[np.arange(len(best)), best], slopes[best]
 
 
@@ -125,31 +126,33 @@ class Evaluator:
             bounds[-1][:, -1] += height
         return np.vstack(factors), bounds
 
-    def _every_term(self, x: Matrix) -> Vector:
-        result = np.empty(x.shape[1])
+    def log_terms(self, x: Matrix) -> Matrix:
+        """Return the log of every term at ``(d, n)`` points, stack after stack."""
+        result = np.empty((self._size, x.shape[1]))
         width = sum(len(terms.log_peak) * terms.width for terms in self._stacks)
-        for block in row_blocks(len(result), width, 8 * _PAIRS):
-            logs = np.vstack([terms.logs(x[:, block]) for terms in self._stacks])
-            result[block] = log_sum(np.fmax(logs, -np.inf))
-        return result
+        with np.errstate(all="ignore"):
+            for block in row_blocks(x.shape[1], width, 8 * _PAIRS):
+                np.concatenate([terms.logs(x[:, block]) for terms in self._stacks], out=result[:, block])
+        return np.fmax(result, -np.inf, out=result)
 
-    def _screened(self, x: Matrix) -> Vector:
+    def _screened(self, x: Matrix, lost: float) -> Vector:
         u = np.vstack([self._inverse @ (x - self._origin[:, None]), np.ones(x.shape[1])])
         monomials, (factors, bounds) = u[self._pairs[0]] * u[self._pairs[1]], self._quadratics
         top = (factors @ monomials).max(axis=0)
-        floor, total = top - (_LOST + _SLACK), np.zeros(len(top))
+        floor, total = top - (lost + _SLACK), np.zeros(len(top))
         for terms, bound in zip(self._stacks, bounds, strict=True):
             total += terms.total(x, bound @ monomials > floor, top)
         logs = np.log(total)
         result = top + logs
         if (again := ~((logs > -_SLACK) & np.isfinite(result))).any():
-            result[again] = self._every_term(x[:, again])
+            result[again] = log_sum(self.log_terms(x[:, again]))
         return result
 
-    def logpdf(self, points: Matrix) -> Vector:
+    def logpdf(self, points: Matrix, lost: float) -> Vector:
         result, size = np.empty(len(points)), self._size
         with np.errstate(all="ignore"):
             for block in row_blocks(len(points), max(size, len(self._pairs[0]), 16), _BOUNDS):
                 x = np.ascontiguousarray(points[block].T)
-                result[block] = self._screened(x) if size * x.shape[1] > _FEW_PAIRS else self._every_term(x)
+                few = size * x.shape[1] <= _FEW_PAIRS
+                result[block] = log_sum(self.log_terms(x)) if few else self._screened(x, lost)
         return result

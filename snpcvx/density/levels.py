@@ -4,6 +4,7 @@ import numpy as np
 from scipy import special
 
 from snpcvx._arrays import Matrix, Vector
+from snpcvx.density.evaluation import ROUGH
 from snpcvx.density.integration.qmc import SCRAMBLES, sobol_points
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.quantiles import line_mass
@@ -66,7 +67,7 @@ def _levels(heights: Vector, shares: Vector, masses: Vector) -> Vector:
 def rough_levels(mixture: Mixture, masses: Vector) -> Vector:
     """Return the levels from one scramble, which in a mixture of many components is enough to draw by."""
     drawn, shares = _draws(mixture, 1)
-    return _levels(mixture.logpdf(np.vstack(drawn)), shares[0], masses)
+    return _levels(mixture.logpdf(np.vstack(drawn), ROUGH), shares[0], masses)
 
 
 def enclosing_levels(mixture: Mixture, masses: Vector) -> tuple[Vector, Vector]:

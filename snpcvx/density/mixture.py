@@ -12,7 +12,7 @@ from scipy import special
 
 from snpcvx._arrays import Array, Indices, Matrix, Vector, frozen, gram_factor, row_blocks
 from snpcvx.density.component import Component, times, triangulate
-from snpcvx.density.evaluation import Evaluator
+from snpcvx.density.evaluation import EXACT, Evaluator
 
 
 class Stack(NamedTuple):
@@ -78,8 +78,12 @@ class Mixture:
 
     def gathered(self, function: Callable[[Component], Array]) -> Array:
         """Apply a function to each stack, and return its results with one row a component."""
-        found = np.concatenate([function(parts) for _, parts in self.stacks])
-        return found[np.argsort(np.concatenate([rows for rows, _ in self.stacks]))]
+        return np.concatenate([function(parts) for _, parts in self.stacks])[self._places]
+
+    @cached_property
+    def _places(self) -> Indices:
+        """Each component's place when the stacks are laid end to end."""
+        return np.argsort(np.concatenate([rows for rows, _ in self.stacks]))
 
     @cached_property
     def moments(self) -> tuple[Vector, Matrix]:
@@ -127,9 +131,14 @@ class Mixture:
     def _evaluator(self) -> Evaluator:
         return Evaluator([(self.weights[rows], parts) for rows, parts in self.stacks])
 
-    def logpdf(self, points: Matrix) -> Vector:
+    def log_terms(self, points: Matrix) -> Matrix:
+        """Return the log of each weighted component at each point, one row a component."""
+        return self._evaluator.log_terms(np.ascontiguousarray(points.T))[self._places]
+
+    def logpdf(self, points: Matrix, lost: float = EXACT) -> Vector:
+        """Return the log-density, leaving out components where they lie `lost` nats below it."""
         if len(self) > 1:
-            return self._evaluator.logpdf(points)
+            return self._evaluator.logpdf(points, lost)
         result = np.empty(len(points))
         for block in row_blocks(len(points), 9, 1 << 20):
             result[block] = self.components[0].logpdf(points[block])

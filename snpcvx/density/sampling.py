@@ -4,6 +4,7 @@ Given the earlier coordinates, the next one follows a mixture with one square fo
 ones. So a square is chosen, and its distribution function is inverted.
 """
 
+from collections.abc import Iterator
 from functools import lru_cache
 from itertools import pairwise
 
@@ -11,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from snpcvx._arrays import Indices, Matrix, Vector, row_blocks
+from snpcvx._sobol import sobol
 from snpcvx.density.component import Component
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.quantiles import invert_tail
@@ -129,26 +131,49 @@ def _randomness(parts: Component, n: int, generator: np.random.Generator) -> Mat
     return np.hstack([generator.random((2 * parts.dim + 1, block.stop - block.start)) for block in blocks])
 
 
+def _points(mixture: Mixture, numbers: dict[int, Matrix]) -> Iterator[tuple[int, Matrix]]:
+    """Yield each component that has random numbers, and the ``(n, d)`` draws made of them. They are used up."""
+    for rows, parts in mixture.stacks:
+        used = [k for k, row in enumerate(rows.tolist()) if row in numbers]
+        if not used:
+            continue
+        counts = [numbers[rows[k]].shape[1] for k in used]
+        z = np.hstack([numbers.pop(rows[k]) for k in used])
+        if parts.order:
+            members = np.repeat(used, counts)
+            blocks = row_blocks(len(members), 1, min(_BLOCK, 4 * _STREAM_BLOCK // parts.series.shape[1]))
+            z = np.hstack([_whitened_draws(parts, members[block], z[:, block]) for block in blocks])
+        for k, part in zip(used, np.split(z, np.cumsum(counts)[:-1], axis=1), strict=True):
+            yield rows[k], parts.mean[k] + part.T @ parts.scale[k].T
+
+
 def draw_mixture(mixture: Mixture, n: int, generator: np.random.Generator) -> Matrix:
     """Return ``(n, d)`` exact draws, each from a component chosen by its weight."""
     owner = generator.choice(len(mixture), n, p=mixture.weights / mixture.weights.sum())
     counts = np.bincount(owner, minlength=len(mixture))
-    places = np.split(
-        np.argsort(owner.astype(np.min_scalar_type(len(mixture))), kind="stable"), np.cumsum(counts)
-    )
+    # NumPy sorts short integers in linear time.
+    ranks = np.argsort(owner.astype(np.min_scalar_type(len(mixture))), kind="stable")
+    places = np.split(ranks, np.cumsum(counts))
     stack_of = {row: parts for rows, parts in mixture.stacks for row in rows.tolist()}
-    numbers = {
-        row: _randomness(stack_of[row], counts[row], generator) for row in np.flatnonzero(counts).tolist()
-    }
+    drawn = np.flatnonzero(counts).tolist()
     result = np.empty((n, mixture.dim))
-    for rows, parts in mixture.stacks:
-        if not counts[rows].any():
-            continue
-        z = np.hstack([numbers.pop(row) for row in rows.tolist() if counts[row]])
-        if parts.order:
-            members = np.repeat(np.arange(len(rows)), counts[rows])
-            blocks = row_blocks(len(members), 1, min(_BLOCK, 4 * _STREAM_BLOCK // parts.series.shape[1]))
-            z = np.hstack([_whitened_draws(parts, members[block], z[:, block]) for block in blocks])
-        for k, part in enumerate(np.split(z, np.cumsum(counts[rows])[:-1], axis=1)):
-            result[places[rows[k]]] = parts.mean[k] + part.T @ parts.scale[k].T
+    for row, points in _points(mixture, {k: _randomness(stack_of[k], counts[k], generator) for k in drawn}):
+        result[places[row]] = points
     return result
+
+
+def spread_draws(mixture: Mixture, n: int, seed: int) -> tuple[Matrix, Vector]:
+    """Return about n evenly spread draws and their shares of the mass. Every component gets some, however light."""
+    wanted = n * (mixture.weights + 1 / len(mixture)) / 2
+    counts = 2 ** np.rint(np.log2(np.maximum(wanted, 2))).astype(int)
+    # Taken largest first, each component's part of the sequence is evenly spread by itself.
+    ranks = np.argsort(-counts, kind="stable")
+    uniform = sobol(2 * mixture.dim + 1, 1 << int(counts.sum() - 1).bit_length(), seed, bits=30).T
+    numbers = dict(zip(ranks.tolist(), np.split(uniform, np.cumsum(counts[ranks]), axis=1), strict=False))
+    for rows, parts in mixture.stacks:
+        if not parts.order:
+            numbers |= {row: special.ndtri(numbers[row][: mixture.dim]) for row in rows.tolist()}
+    points = dict(_points(mixture, numbers))
+    return np.vstack([points[row] for row in range(len(mixture))]), np.repeat(
+        mixture.weights / counts, counts
+    )

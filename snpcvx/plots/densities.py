@@ -17,7 +17,7 @@ from snpcvx._errors import InputError
 from snpcvx.density import Density, Region
 from snpcvx.density.regions import signed_distance
 from snpcvx.density.samples import as_points, as_samples, shown_names
-from snpcvx.plots.landmarks import bulk
+from snpcvx.plots.landmarks import bulk, heights
 from snpcvx.plots.spans import Span
 from snpcvx.plots.views import GRID, Contours, extent, spans_for
 
@@ -170,9 +170,9 @@ def draw_contours(
     if region is not None:
         _shade(ax, region, view)
     x, y, grid = _mesh_along(contours, view)
-    heights = density.pdf(grid).reshape(x.shape)
+    surface = heights(density, grid).reshape(x.shape)
     widths = contour_widths(len(labels))
-    lines = ax.contour(x, y, heights, sorted(labels), colors=DENSITY_COLOUR, linewidths=widths)
+    lines = ax.contour(x, y, surface, sorted(labels), colors=DENSITY_COLOUR, linewidths=widths)
     view[0].apply(ax, "x")
     view[1].apply(ax, "y")
     if labelled:
