@@ -1,7 +1,7 @@
 """A mixture of fewer components, within a given Kullback-Leibler divergence of the original.
 
 The components that are least missed are dropped a few at a time, and the others take over their mass. When that
-loses too much, those left are moved and stretched to fill the gaps. One set of draws from the original steers
+loses too much, those left are refitted to fill the gaps. One set of draws from the original steers
 this, a second decides what is kept, and a third measures the loss.
 """
 
@@ -10,18 +10,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from snpcvx._arrays import Indices, Matrix, Vector
-from snpcvx.density.component import Component, inverse_scale, log_sum, times
-from snpcvx.density.mixture import Mixture, Stack
+from snpcvx.density.component import Component, inverse_scale, log_sum
+from snpcvx.density.evaluation import ROUGH
+from snpcvx.density.mixture import Mixture
 from snpcvx.density.sampling import spread_draws
+from snpcvx.hermite.basis import basis
 
-_DRAWS = 1 << 15
-"""About this many draws a set, which measure a loss of 0.01 nats to a tenth or better."""
+_STEERING_DRAWS, _MEASURING_DRAWS = 64, 1 << 15
+"""Draws for each component, which set the time taken; and draws that measure a loss of 0.01 nats to a tenth."""
 _DROPPED = 0.2
 """The share of the components that one round tries to drop. More is quicker, and ends with more components."""
 _WEIGHT_STEPS, _FRAME_STEPS = 20, 8
 """EM steps a round: cheap ones for the weights alone, and dearer ones that move the components too."""
-_INERTIA = 4.0
-"""A component's old moments count as this many draws a dimension, so that one with few draws cannot collapse."""
+_STRIDE = 4.0
+"""No step shrinks a weight or changes a variance by more than this factor, so that no one draw can upset it."""
 _CAUTION = 2.0
 """The loss must lie this many standard errors below the limit."""
 
@@ -35,8 +37,8 @@ class _Draws:
     logs: Vector
 
     @classmethod
-    def of(cls, mixture: Mixture, seed: int) -> "_Draws":
-        points, shares = spread_draws(mixture, _DRAWS, seed)
+    def of(cls, mixture: Mixture, n: int, seed: int) -> "_Draws":
+        points, shares = spread_draws(mixture, n, seed)
         return cls(points, shares, mixture.logpdf(points))
 
     def loss(self, mixture: Mixture) -> tuple[float, float]:
@@ -46,10 +48,15 @@ class _Draws:
         return max(mean, 0.0), mean + _CAUTION * float(np.linalg.norm(self.shares * (gaps - mean)))
 
 
+def _exp(logs: Matrix) -> Matrix:
+    """Exponentiate without underflow, which is many times slower."""
+    return np.exp(np.maximum(logs, -100))
+
+
 def _least_missed(logs: Matrix, shares: Vector, weights: Vector, most: int) -> Indices:
     """Choose up to `most` components to drop together, given the log of each one's term at the draws."""
     total, owner, each = log_sum(logs), logs.argmax(axis=0), np.arange(logs.shape[1])
-    claims, others = np.exp(logs - total), logs.copy()
+    claims, others = _exp(logs - total), logs.copy()
     # Where one component holds nearly all, only logarithms can tell what the others would leave.
     others[owner, each] = -np.inf
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -69,34 +76,50 @@ def _least_missed(logs: Matrix, shares: Vector, weights: Vector, most: int) -> I
 def _pruned(mixture: Mixture, draws: _Draws, most: int) -> Mixture:
     logs = mixture.log_terms(draws.points)
     kept = np.delete(np.arange(len(mixture)), _least_missed(logs, draws.shares, mixture.weights, most))
-    terms, gains = np.exp(logs[kept] - logs[kept].max(axis=0)), np.ones(len(kept))
+    terms, gains = _exp(logs[kept] - logs[kept].max(axis=0)), np.ones(len(kept))
     for _ in range(_WEIGHT_STEPS):
         gains *= terms @ (draws.shares / (gains @ terms)) / mixture.weights[kept]
     return Mixture.of(gains * mixture.weights[kept], [mixture.components[k] for k in kept])
 
 
-def _matched(parts: Component, points: Matrix, claims: Matrix) -> Component:
-    """Move and stretch each component of a stack to the mean and covariance of the draws that it claims."""
-    centre, covariance = parts.whitened_moments
-    mean, second = np.empty_like(centre), np.empty_like(covariance)
-    for k, (part, claim) in enumerate(zip(map(parts.take, range(len(centre))), claims, strict=True)):
-        near = np.flatnonzero(claim > 1e-9 * claim.max())
-        z, mass = part.whiten(points[near]) - centre[k, :, None], claim[near]
-        inertia = _INERTIA * parts.dim * (mass @ mass / mass.sum() if near.size else 1.0)
-        mean[k] = z @ mass / (mass.sum() + inertia)
-        second[k] = ((z * mass) @ z.T + inertia * covariance[k]) / (mass.sum() + inertia)
-    target = second - mean[:, :, None] * mean[:, None]
-    stretch = np.linalg.cholesky(target) @ inverse_scale(np.linalg.cholesky(covariance))
-    shift = times(parts.scale, centre + mean - times(stretch, centre))
-    return replace(parts, mean=parts.mean + shift, scale=parts.scale @ stretch)
+def _adapted(part: Component, points: Matrix, wanting: Vector) -> Component:
+    """Refit a component to a law that has the masses `wanting` at some points, and the rest of its mass like it."""
+    (centre, covariance), z = part.whitened_moments, part.whiten(points)
+    root = np.linalg.cholesky(covariance)
+    u = inverse_scale(root) @ (z - centre[:, None])
+    mean = u @ wanting
+    second = (1 - wanting.sum()) * np.eye(part.dim) + (u * wanting) @ u.T
+    variances, axes = np.linalg.eigh(second - np.outer(mean, mean))
+    target = root @ (axes * np.sqrt(np.clip(variances, 1 / _STRIDE, _STRIDE))) @ axes.T
+    if part.order:
+        # Newton's step for the coefficients, whose Fisher information is 4 in every direction.
+        functions = basis(z, part.order)
+        values = part.series.T @ functions
+        slopes = functions @ (values * wanting / np.maximum(np.square(values).sum(axis=0), 1e-300)).T
+        series = part.series * (1 - wanting.sum() / 2) + slopes / 2
+        part = Component.normalised(part.mean, part.scale, part.order, series)
+    new_centre, new_covariance = part.whitened_moments
+    stretch = target @ inverse_scale(np.linalg.cholesky(new_covariance))
+    shift = part.scale @ (centre + root @ mean - stretch @ new_centre)
+    return replace(part, mean=part.mean + shift, scale=part.scale @ stretch)
 
 
 def _refitted(mixture: Mixture, draws: _Draws) -> Mixture:
-    """Take one step of EM, in which the series stay as they are."""
+    """Take one step of EM.
+
+    The mixture's own moments are known, so the draws need only measure its difference from the original. Their
+    noise then fades as the two agree.
+    """
     logs = mixture.log_terms(draws.points)
-    claims = np.exp(logs - log_sum(logs)) * draws.shares
-    stacks = tuple(Stack(rows, _matched(parts, draws.points, claims[rows])) for rows, parts in mixture.stacks)
-    return Mixture.of(claims.sum(axis=1), Mixture(mixture.weights, stacks).components)
+    total = log_sum(logs)
+    missing = draws.shares * np.maximum(-np.expm1(np.minimum(total - draws.logs, _STRIDE)), -_STRIDE)
+    weights, parts = [], []
+    for (weight, part), claims in zip(mixture, logs - total, strict=True):
+        near = np.flatnonzero(claims > -ROUGH)
+        wanting = np.exp(claims[near]) * missing[near]
+        weights.append(max(weight + wanting.sum(), weight / _STRIDE))
+        parts.append(_adapted(part, draws.points[near], wanting / weights[-1]))
+    return Mixture.of(weights, parts)
 
 
 def _within(mixture: Mixture, steering: _Draws, judging: _Draws, limit: float) -> Mixture | None:
@@ -117,7 +140,8 @@ def simplified(mixture: Mixture, limit: float) -> tuple[Mixture, float]:
     """Return the smallest mixture found within `limit` nats, and its loss."""
     if len(mixture) == 1:
         return mixture, 0.0
-    steering, judging, measuring = (_Draws.of(mixture, seed) for seed in range(3))
+    steering = _Draws.of(mixture, int(np.clip(_STEERING_DRAWS * len(mixture), 1 << 12, _MEASURING_DRAWS)), 0)
+    judging, measuring = (_Draws.of(mixture, _MEASURING_DRAWS, seed) for seed in (1, 2))
     found, most = [mixture], len(mixture)
     while most and (size := len(found[-1])) > 1:
         most = min(most, int(np.ceil(_DROPPED * size)))
