@@ -15,6 +15,7 @@ from snpcvx.density.evaluation import ROUGH
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.sampling import spread_draws
 from snpcvx.hermite.basis import basis
+from snpcvx.hermite.indices import count
 
 _STEERING_DRAWS, _MEASURING_DRAWS = 64, 1 << 15
 """Draws for each component, which set the time taken; and draws that measure a loss of 0.01 nats to a tenth."""
@@ -91,13 +92,15 @@ def _adapted(part: Component, points: Matrix, wanting: Vector) -> Component:
     second = (1 - wanting.sum()) * np.eye(part.dim) + (u * wanting) @ u.T
     variances, axes = np.linalg.eigh(second - np.outer(mean, mean))
     target = root @ (axes * np.sqrt(np.clip(variances, 1 / _STRIDE, _STRIDE))) @ axes.T
-    if part.order:
+    if part.order > 2:
         # Newton's step for the coefficients, whose Fisher information is 4 in every direction.
         functions = basis(z, part.order)
         values = part.series.T @ functions
         slopes = functions @ (values * wanting / np.maximum(np.square(values).sum(axis=0), 1e-300)).T
-        series = part.series * (1 - wanting.sum() / 2) + slopes / 2
-        part = Component.normalised(part.mean, part.scale, part.order, series)
+        step = (slopes - wanting.sum() * part.series) / 2
+        # Degrees 1 and 2 mostly shift and stretch, which the frame does exactly.
+        step[: count(part.dim, 2)] = 0
+        part = Component.normalised(part.mean, part.scale, part.order, part.series + step)
     new_centre, new_covariance = part.whitened_moments
     stretch = target @ inverse_scale(np.linalg.cholesky(new_covariance))
     shift = part.scale @ (centre + root @ mean - stretch @ new_centre)

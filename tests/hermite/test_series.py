@@ -9,10 +9,10 @@ from numpy.polynomial import hermite_e
 from numpy.testing import assert_allclose
 
 from snpcvx.hermite import design
-from snpcvx.hermite.algebra import substitute
+from snpcvx.hermite.algebra import rotate, substitute
 from snpcvx.hermite.basis import basis, evaluate, project
 from snpcvx.hermite.indices import count, multi_indices, positions
-from snpcvx.hermite.integrals import interval_mass, interval_matrix
+from snpcvx.hermite.integrals import LineForms, interval_mass, interval_matrix
 
 seeds = st.integers(0, 10**6)
 
@@ -49,6 +49,15 @@ def test_substitution_keeps_the_values(seed, dim, new_dim, order):
     )
 
 
+@given(seeds, st.integers(1, 3), st.integers(1, 5))
+def test_stacked_rotations_keep_the_values(seed, dim, order):
+    rng = np.random.default_rng(seed)
+    series, u = rng.normal(size=(3, count(dim, order), 2)), rng.normal(size=(dim, 5))
+    rotations = np.linalg.qr(rng.normal(size=(3, dim, dim)))[0]
+    for old, new, rotation in zip(series, rotate(series, order, rotations), rotations, strict=True):
+        assert_allclose(evaluate(new, u, order), evaluate(old, rotation @ u, order), atol=1e-10)
+
+
 def test_rotation_keeps_the_norm_at_the_highest_order():
     series = np.random.default_rng(0).normal(size=(count(2, 30), 1))
     rotated = substitute(series, 30, np.array([[1, 1], [-1, 1]]) / sqrt(2), np.zeros(2))
@@ -72,6 +81,8 @@ def test_interval_integrals_match_mpmath(lower, upper, order):
         expected = float(size * mpmath.quad(lambda x: integrand(x) / size, pieces, method="gauss-legendre"))
     ends = np.array([lower], float), np.array([upper], float)
     assert_allclose(interval_mass(series[:, None, None], *ends), expected, rtol=1e-10)
+    forms = LineForms(series[None, :, None])
+    assert_allclose(forms.between(*(each[None] for each in (*ends, ends[1] - ends[0]))), expected, rtol=1e-10)
     assert_allclose(
         series @ interval_matrix(*ends, order, ends[1] - ends[0])[0] @ series, expected, rtol=1e-10
     )

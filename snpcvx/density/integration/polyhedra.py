@@ -124,7 +124,7 @@ def _gaussian_masses(
     # Seen from a foot very near a vertex or a mean very near an edge, the angles are lost in rounding.
     nearest = np.hypot(room, np.abs(ends).min(axis=0))
     if dim == 3:
-        nearest = np.minimum(nearest, np.hypot(room, height))
+        nearest = np.minimum(nearest, np.hypot(np.hypot(room, height), np.minimum(ends.min(axis=0), 0.0)))
     blur = (
         (1 + np.abs(height))
         * np.exp(-nearest * nearest / 2)
