@@ -14,6 +14,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 
@@ -80,9 +81,7 @@ def peers(samples, points) -> dict[str, dict]:
 
     return {
         "KDE": {
-            "Two quantiles": lambda line=kernel.marginal([0]): quantiles(
-                lambda x: line.integrate_box_1d(-np.inf, x)
-            ),
+            "Two quantiles": lambda: quantiles(partial(kernel.marginal([0]).integrate_box_1d, -np.inf)),
             "Box": lambda: kernel.integrate_box(box.lower, box.upper),
             "1e5 draws": lambda: kernel.resample(POINTS, 0),
             "logpdf at 1e5 points": lambda: np.log(kernel.pdf(points.T)),
@@ -136,11 +135,12 @@ def summary(runs: pd.DataFrame, others: dict[str, float], commit: str) -> str:
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-learn"))
     parts = [
         "# The speed of questions",
-        f"From `python studies/questions.py` on one {platform.machine()} core; snpcvx {snp.__version__}, {versions}.\n"
-        f"The densities are default fits to {SAMPLES:,} Lorenz samples. Times are processor seconds, the least of several.\n"
-        f"*Then* is commit {commit}, and *difference* the largest between its answer and ours, over its largest entry.\n"
-        "*KDE* is SciPy's `gaussian_kde`, and *mixture* scikit-learn's `GaussianMixture` of cross-validated size. Their\n"
-        "boxes come from SciPy's sampled normal CDF, with about five digits; they have no ball or gradient.",
+        f"From `python studies/questions.py` on one {platform.machine()} core; snpcvx {snp.__version__},\n"
+        f"{versions}. The densities are default fits to {SAMPLES:,} Lorenz samples.",
+        f"Times are processor seconds, the least of several. *Then* is commit {commit}, and *difference* the\n"
+        "largest between its answer and ours, over its largest entry. *KDE* is SciPy's `gaussian_kde`, and\n"
+        "*mixture* scikit-learn's `GaussianMixture` of cross-validated size. Their boxes come from SciPy's sampled\n"
+        "normal CDF, with about five digits; they have no ball or gradient.",
         markdown_table(runs, styles),
         markdown_table(pd.DataFrame(others.items(), columns=["Measure", "Value"]), {"Value": ".4g"}),
     ]

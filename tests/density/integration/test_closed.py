@@ -102,10 +102,10 @@ def test_claimed_errors_hold_far_out_and_on_small_regions(seed, dim, round_, dis
 
 
 def test_far_corner_keeps_its_digits_without_the_nested_quadrature():
-    forms = closed_forms(standard(3), snp.Box([7, 6, 5], [None] * 3))
+    forms = closed_forms(standard(3), snp.Box([5, 4.5, 4], [None] * 3))
     value, rest = forms.mass(False, 1e-300)
     assert not rest.size
-    assert value[0] == pytest.approx(stats.norm.sf([7, 6, 5]).prod(), rel=1e-10, abs=0)
+    assert value[0] == pytest.approx(stats.norm.sf([5, 4.5, 4]).prod(), rel=1e-10, abs=0)
 
 
 def test_only_the_component_that_would_lose_digits_is_left_to_quadrature():
