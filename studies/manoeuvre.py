@@ -26,6 +26,8 @@ SPHERE, RISK, BUDGET = snp.Ball([0, 0], 2.0), 1e-3, 300
 # Position, velocity, the burn's relative size, and its pointing about two axes.
 DEVIATIONS = np.array([0.01] * 3 + [1e-5] * 3 + [0.002] + [np.radians(3)] * 2)
 SIDES = {"ahead": 1.0, "behind": -1.0}
+# No run's shift under a trim is taken to stray from the mean by more than this many times the most among the pilots.
+PILOTS, MARGIN = 2000, 10.0
 
 
 def coast(state: Matrix, duration: float) -> Matrix:
@@ -85,7 +87,25 @@ def design(noise: snp.Density, side: float) -> tuple[Vector, snp.KeepOutSolution
     return trim.value, found
 
 
-def trial(seed: int, checks: Matrix) -> list[dict[str, object]]:
+class Checks:
+    """Further runs, on which the true risk of each design is counted."""
+
+    def __init__(self, count: int) -> None:
+        errors = np.random.default_rng([1, 0]).normal(0, DEVIATIONS, (count, 9))
+        parts = [before_trim(errors[block]) for block in row_blocks(count, 32)]
+        self.states = np.hstack(parts)
+        self.untrimmed = np.vstack([miss(part, np.zeros(3)) for part in parts]).T.copy()
+
+    def risk(self, trim: Vector) -> float:
+        """Count the runs that hit. A trim moves all runs nearly alike, so only those that could hit are flown."""
+        shifts = miss(self.states[:, :PILOTS], trim) - self.untrimmed[:, :PILOTS].T
+        shift = shifts.mean(axis=0)
+        margin = MARGIN * np.linalg.norm(shifts - shift, axis=1).max()
+        near = np.square(self.untrimmed + shift[:, None]).sum(axis=0) < (SPHERE.radius + margin) ** 2
+        return SPHERE.contains(miss(self.states[:, near], trim)).sum() / len(near)
+
+
+def trial(seed: int, checks: Checks) -> list[dict[str, object]]:
     learnt = snp.propagate(simulator, [stats.norm(0, s) for s in DEVIATIONS], budget=BUDGET, rng=seed).density
     # The surrogate's moments are more accurate than those of the runs themselves.
     gaussian = snp.Density.from_coefficients([[2, 0]], [0.0], learnt.mean, np.linalg.cholesky(learnt.cov))
@@ -93,11 +113,9 @@ def trial(seed: int, checks: Matrix) -> list[dict[str, object]]:
     for side, sign in SIDES.items():
         for name, noise in {"SNP": learnt, "Gaussian": gaussian}.items():
             trim, found = design(noise, sign)
-            blocks = row_blocks(checks.shape[1], 32)
-            hits = sum(int(SPHERE.contains(miss(checks[:, block], trim)).sum()) for block in blocks)
             rows.append(
                 {"side": side, "design": name, "seed": seed, "fuel": found.objective}
-                | {"believed": found.probabilities[0], "true": hits / checks.shape[1]}
+                | {"believed": found.probabilities[0], "true": checks.risk(trim)}
                 | {"status": str(found.status), "iterations": found.iterations}
                 | dict(zip(("trim_x", "trim_y", "trim_z"), trim, strict=True))
             )
@@ -152,8 +170,8 @@ if __name__ == "__main__":
     options = parser.parse_args()
     options.output.mkdir(parents=True, exist_ok=True)
     with blas_threads(1):
-        states = before_trim(np.random.default_rng([1, 0]).normal(0, DEVIATIONS, (options.checks, 9)))
-        table = pd.DataFrame([row for seed in range(options.seeds) for row in trial(seed, states)])
+        further = Checks(options.checks)
+        table = pd.DataFrame([row for seed in range(options.seeds) for row in trial(seed, further)])
     write_text(options.output / "runs.csv", table.to_csv(index=False, float_format="%.5g"))
     write_text(options.output / "summary.md", summary(table, options.checks))
-    draw(table, states, options.output / "manoeuvre.png")
+    draw(table, further.states, options.output / "manoeuvre.png")

@@ -115,6 +115,10 @@ def run(versions: list[Path], scratch: Path) -> tuple[pd.DataFrame, dict[str, fl
                 }
             print(*rows[-1].values(), flush=True)
     rows.append({"dim": 3, "question": "Filter step"} | compared(versions, measure, "filter_step", scratch))
+    measure(versions[0], "manoeuvre_noise", scratch)
+    rows.append(
+        {"dim": 2, "question": "Two keep-out designs"} | compared(versions, measure, "keep_out", scratch)
+    )
     rows.append({"dim": 2, "question": "Manoeuvre study"} | compared(versions, manoeuvre, scratch))
     then, now = (measure(checkout, "halo", scratch) for checkout in versions)
     return pd.DataFrame(rows), {

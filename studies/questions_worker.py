@@ -92,6 +92,24 @@ def filter_step(_):
     return {"seconds": seconds / FILTER_STEPS}
 
 
+def manoeuvre_noise(folder):
+    from manoeuvre import BUDGET, DEVIATIONS, simulator
+
+    inputs = [stats.norm(0, sd) for sd in DEVIATIONS]
+    snp.propagate(simulator, inputs, budget=BUDGET, rng=0).density.save(folder / "noise.json")
+    return {}
+
+
+def keep_out(folder):
+    """Design the manoeuvre study's burn, past both sides of the sphere."""
+    from manoeuvre import design
+
+    seconds, _ = least_time(
+        lambda: snp.load(folder / "noise.json"), lambda noise: [design(noise, side) for side in (1, -1)]
+    )
+    return {"seconds": seconds}
+
+
 def halo(_):
     model = snp.systems.three_body(0.7555555555555555, mu=1 / 82.30059)
     inputs = stats.multivariate_normal(HALO_MEAN, HALO_COVARIANCE)
@@ -114,5 +132,7 @@ def memory(folder):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", snp.SnpWarning)
-    task = {each.__name__: each for each in (fit, ask, filter_step, halo, memory)}[sys.argv[1]]
+    task = {each.__name__: each for each in (fit, ask, filter_step, manoeuvre_noise, keep_out, halo, memory)}[
+        sys.argv[1]
+    ]
     print(json.dumps(task(Path(sys.argv[2]), *sys.argv[3:])))
