@@ -36,7 +36,7 @@ _LADDER = {
 }
 _CROSSES = "x+1234"
 _CROSS_STEP, _RUNG_STEP = 0.2, 0.09
-"""The sideways distance, in orders, between the solvers' crosses and between the rungs: about a mark's width."""
+"""The sideways distance, in orders, between the solvers' crosses and between the rungs' bars: just clear."""
 _LOG_RATIO = 30
 """Values of an axis that span more than this factor, as penalties do, get a logarithmic scale."""
 
@@ -129,9 +129,10 @@ def ladder_figure(runs: pd.DataFrame, title: str) -> "Figure":
         for at, rows in groups(shown, ["samples", "solver"]):
             ax = row[counts.index(at["samples"])]
             for rung, column in columns.items():
-                # Six bands would hide each other, so each rung's bars stand a little apart.
-                places, look = rows["order"] + _aside(rung, _LADDER, _RUNG_STEP), looks[rung]
-                draw_trials(ax, places, rows[column], band=False, linestyle=dashes[at["solver"]], **look)
+                places, aside = rows["order"], _aside(rung, columns, _RUNG_STEP)
+                draw_trials(
+                    ax, places, rows[column], aside=aside, linestyle=dashes[at["solver"]], **looks[rung]
+                )
                 if rung == "relaxed_objective":
                     ring_inaccurate(ax, places, rows[column], rows["relax_status"])
         for ax, count in zip(row, counts, strict=True):

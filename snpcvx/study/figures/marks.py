@@ -29,15 +29,21 @@ def style(number: int) -> dict[str, Any]:
     return {"color": COLOURS[number % len(COLOURS)], "marker": _MARKERS[number % len(_MARKERS)]}
 
 
-def draw_trials(ax: Any, places: pd.Series, values: pd.Series, *, band: bool = True, **look: Any) -> None:
-    """Draw the median of the values at each place, with a bar and a `band` from the least to the greatest."""
+def draw_trials(
+    ax: Any, places: pd.Series, values: pd.Series, *, aside: float | None = None, **look: Any
+) -> None:
+    """Draw the median of the values at each place, with a bar and a band from the least to the greatest.
+
+    Bands of curves that run close would hide each other. With `aside` there is none, and the bars move by that much.
+    """
     spread = values.groupby(places).agg(["min", "median", "max"])
     ax.plot(spread.index, spread["median"], **_LINE | look)
     if (spread["max"] > spread["min"]).any():
         colour = look["color"]
-        if band:
+        if aside is None:
             ax.fill_between(spread.index, spread["min"], spread["max"], color=colour, alpha=0.1, linewidth=0)
-        ax.vlines(spread.index, spread["min"], spread["max"], color=colour, alpha=0.5, linewidth=0.8)
+        bars = spread.index + (aside or 0.0)
+        ax.vlines(bars, spread["min"], spread["max"], color=colour, alpha=0.5, linewidth=0.8)
 
 
 def ring_inaccurate(ax: Any, places: pd.Series, values: pd.Series, statuses: pd.Series) -> None:
