@@ -37,6 +37,8 @@ _LADDER = {
 _CROSSES = "x+1234"
 _CROSS_STEP, _RUNG_STEP = 0.2, 0.09
 """The sideways distance, in orders, between the solvers' crosses and between the rungs' bars: just clear."""
+_LETTERS = 120
+"""About how many letters a row of the gap figure's legend has room for, if not all its labels are the longest."""
 _LOG_RATIO = 30
 """Values of an axis that span more than this factor, as penalties do, get a logarithmic scale."""
 
@@ -85,7 +87,8 @@ def gap_figure(settings: Mapping[str, pd.DataFrame]) -> "Figure":
     entries += [
         (f"{solver}: infeasible or failed", look | {"color": "0.3"}) for solver, look in crosses.items()
     ]
-    add_legend(figure, entries, legend_title(runs), min(len(entries), 3 if len(dashes) > 2 else 4))
+    columns = max(_LETTERS // max(len(label) for label, _ in entries), 1)
+    add_legend(figure, entries, legend_title(runs), min(len(entries), columns, 3 if len(crosses) > 2 else 4))
     return figure
 
 
