@@ -91,7 +91,7 @@ class Component:
     """The law of ``mean + scale @ z``, where z has density ``phi(z) |series' h(z)|^2``.
 
     `series` is ``(M, r)``, over the whole orthonormal basis of its order, and has Frobenius norm 1. With one
-    more leading axis on each array this is a stack of components, which the methods down to `in_frame` take.
+    more leading axis on each array this is a stack of components, which every method takes that does not say otherwise.
     """
 
     mean: Vector
@@ -164,6 +164,7 @@ class Component:
         return replace(self, mean=target + (self.mean - mean) @ inverse.T, scale=inverse @ self.scale)
 
     def logpdf(self, points: Matrix) -> Vector:
+        """Return the log-density of a single component."""
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             z = self.whiten(points)
             result = self.log_peak - 0.5 * np.einsum("dn,dn->n", z, z)
@@ -174,11 +175,14 @@ class Component:
         return result
 
     def moment(self, powers: Sequence[int]) -> float:
-        """Return ``E[prod x_j ** powers_j]``."""
+        """Return ``E[prod x_j ** powers_j]`` of a single component."""
         return float(np.vdot(*self.moment_factors(powers)))
 
     def moment_factors(self, powers: Sequence[int]) -> tuple[Matrix, Matrix]:
-        """Return the series times each half of ``prod x_j ** powers_j``, whose inner product is that moment."""
+        """Return the series times each half of ``prod x_j ** powers_j``, whose inner product is that moment.
+
+        It takes a single component.
+        """
         sides, orders = [self.series, self.series], [self.order, self.order]
         for step, axis in enumerate(np.repeat(np.arange(self.dim), powers)):
             side = step % 2
@@ -189,7 +193,7 @@ class Component:
         return sides[0][: len(sides[1])], sides[1]
 
     def importance_draws(self, normals: Matrix) -> tuple[Matrix, Vector]:
-        """Turn ``(n, d)`` standard normals into points of a Gaussian as wide as this law, and their weights."""
+        """Turn ``(n, d)`` standard normals into points of a Gaussian as wide as a single component, with weights."""
         spread = np.sqrt(1 + 2 * np.square(self.series).sum(axis=1) @ multi_indices(self.dim, self.order))
         z = normals * spread
         ratios = np.square(evaluate(self.series, z.T, self.order)).sum(axis=0) + 1e-300
@@ -199,7 +203,10 @@ class Component:
     def restricted(
         self, mean: Vector, scale: Matrix, matrix: Matrix, offset: Vector
     ) -> tuple[float, "Component | None"]:
-        """Put ``z = offset + matrix @ u`` into the series; return their log mass and the law in a new frame."""
+        """Put ``z = offset + matrix @ u`` into the series; return their log mass and the law in a new frame.
+
+        It takes a single component.
+        """
         with np.errstate(over="ignore", invalid="ignore"):
             series = substitute(self.series, self.order, matrix, offset)
         size = np.abs(series).max()
@@ -209,7 +216,10 @@ class Component:
         return float(log_mass), Component.normalised(mean, scale, self.order, compress(series / size))
 
     def given(self, known: list[int], values: Vector) -> tuple[float, "Component | None"]:
-        """Return the log-density of the `known` coordinates at `values`, and the law of the others there."""
+        """Return the log-density of the `known` coordinates at `values`, and the law of the others there.
+
+        It takes a single component.
+        """
         k = len(known)
         others = [j for j in range(self.dim) if j not in known]
         scale, rotation = triangulate(self.scale[known + others])

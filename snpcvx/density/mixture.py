@@ -14,6 +14,9 @@ from snpcvx._arrays import Array, Indices, Matrix, Vector, frozen, gram_factor, 
 from snpcvx.density.component import Component, times, triangulate
 from snpcvx.density.evaluation import EXACT, Evaluator
 
+_STACK_ENTRIES = 1 << 20
+"""A stack is cut in parts where its series' derivatives would hold more numbers than this, to bound the memory."""
+
 
 class Stack(NamedTuple):
     """The components of one order and number of squares: their places in the mixture, and their arrays."""
@@ -33,7 +36,11 @@ def stacked(components: Sequence[Component]) -> tuple[Stack, ...]:
         )
         return Stack(np.array(rows), Component(mean, scale, components[rows[0]].order, series))
 
-    return tuple(map(stack, shapes.values()))
+    return tuple(
+        stack(rows[block])
+        for (size, squares), rows in shapes.items()
+        for block in row_blocks(len(rows), size * squares * components[0].dim, _STACK_ENTRIES)
+    )
 
 
 @dataclass(frozen=True, eq=False)

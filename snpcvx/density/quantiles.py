@@ -12,6 +12,7 @@ from snpcvx.hermite.integrals import REACH, LineForms
 
 _ATOMS = np.linspace(-8, 8, 33)
 _ATOM_MASSES = special.softmax(-np.square(_ATOMS) / 2)
+"""A standard normal as point masses, fine enough to start Newton's method from."""
 
 
 class _Lines(NamedTuple):

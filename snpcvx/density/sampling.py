@@ -17,7 +17,7 @@ from snpcvx.density.component import Component
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.quantiles import invert_tail
 from snpcvx.hermite.basis import in_powers, table
-from snpcvx.hermite.indices import count, halves, split
+from snpcvx.hermite.indices import count, split
 from snpcvx.hermite.integrals import interval_mass, line_density
 from snpcvx.hermite.squares import HIGHEST_SQUARED, squaring
 
@@ -32,8 +32,11 @@ density. Its error is cubic, so a step this short beside the density's own scale
 
 def _choose(masses: Matrix, uniform: Vector) -> Indices:
     """Draw one row for each column, in proportion to `masses`, which are overwritten."""
-    for above, row in pairwise(masses):
-        row += above
+    if len(masses) > len(uniform):
+        np.cumsum(masses, axis=0, out=masses)
+    else:  # NumPy's own sum goes down one column at a time.
+        for above, row in pairwise(masses):
+            row += above
     return np.minimum((masses < uniform * masses[-1]).sum(axis=0), len(masses) - 1)
 
 
@@ -101,6 +104,12 @@ def _invert(series: Matrix, uniform: Vector) -> Vector:
     return sign * x
 
 
+@lru_cache(maxsize=64)
+def _places(dim: int, order: int) -> Indices:
+    """Return a series' rows by their degree in the first coordinate and their index in the others, or -1."""
+    return split(np.arange(1.0, count(dim, order) + 1), dim, order, 1).astype(np.intp) - 1
+
+
 def _whitened_draws(parts: Component, owner: Indices, uniform: Matrix) -> Matrix:
     """Return ``(d, n)`` whitened draws from the components `owner` of a stack, given ``2 d + 1`` uniforms each."""
     dim, order, n = parts.dim, parts.order, len(owner)
@@ -109,16 +118,16 @@ def _whitened_draws(parts: Component, owner: Indices, uniform: Matrix) -> Matrix
     series = parts.series.transpose(1, 0, 2).reshape(count(dim, order), -1)
     series = series.take(owner * parts.series.shape[2] + square, axis=1)
     for axis in range(dim):
-        first, rest = halves(dim - axis, order, 1)
-        places = split(np.arange(1.0, len(series) + 1), dim - axis, order, 1).astype(np.intp) - 1
+        places = _places(dim - axis, order)
+        slices = [series[row[row >= 0]] for row in places]
         masses, later = np.zeros((2, places.shape[1], n))
-        for row, values in zip(rest, series, strict=True):
-            masses[row] += values * values
+        for part in slices:
+            masses[: len(part)] += part * part
         chosen = places[:, _choose(masses, uniform[2 * axis + 1])]
         z[axis] = _invert(series.take(chosen * n + each) * (chosen >= 0), uniform[2 * axis + 2])
-        functions = table(z[axis], order)
-        for row, degree, values in zip(rest, first, series, strict=True):
-            later[row] += values * functions[degree]
+        for part, function in zip(slices, table(z[axis], order), strict=True):
+            part *= function
+            later[: len(part)] += part
         series = later
     return z
 

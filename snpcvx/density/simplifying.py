@@ -25,6 +25,8 @@ _WEIGHT_STEPS, _FRAME_STEPS = 20, 8
 """EM steps a round: cheap ones for the weights alone, and dearer ones that move the components too."""
 _STRIDE = 4.0
 """No step shrinks a weight or changes a variance by more than this factor, so that no one draw can upset it."""
+_UNDERFLOW, _LOWEST_LOG = -600.0, -1e200
+"""Logarithms are held above the first before they are exponentiated, and above the second to be summed."""
 _CAUTION = 2.0
 """The loss must lie this many standard errors below the limit."""
 
@@ -45,13 +47,15 @@ class _Draws:
     def loss(self, mixture: Mixture) -> tuple[float, float]:
         """Return the divergence of a mixture from the original, and the most that it may well be."""
         gaps = self.logs - mixture.logpdf(self.points)
+        if not np.abs(gaps).max() < np.sqrt(-_LOWEST_LOG):
+            return np.inf, np.inf
         mean = float(self.shares @ gaps)
         return max(mean, 0.0), mean + _CAUTION * float(np.linalg.norm(self.shares * (gaps - mean)))
 
 
 def _exp(logs: Matrix) -> Matrix:
     """Exponentiate without underflow, which is many times slower."""
-    return np.exp(np.maximum(logs, -100))
+    return np.exp(np.maximum(logs, _UNDERFLOW))
 
 
 def _least_missed(logs: Matrix, shares: Vector, weights: Vector, most: int) -> Indices:
@@ -76,11 +80,13 @@ def _least_missed(logs: Matrix, shares: Vector, weights: Vector, most: int) -> I
 
 def _pruned(mixture: Mixture, draws: _Draws, most: int) -> Mixture:
     logs = mixture.log_terms(draws.points)
+    np.maximum(logs, _LOWEST_LOG, out=logs)
     kept = np.delete(np.arange(len(mixture)), _least_missed(logs, draws.shares, mixture.weights, most))
-    terms, gains = _exp(logs[kept] - logs[kept].max(axis=0)), np.ones(len(kept))
+    logs, weights = logs[kept] - np.log(mixture.weights[kept, None]), mixture.weights[kept]
+    densities = _exp(logs - logs.max(axis=0))
     for _ in range(_WEIGHT_STEPS):
-        gains *= terms @ (draws.shares / (gains @ terms)) / mixture.weights[kept]
-    return Mixture.of(gains * mixture.weights[kept], [mixture.components[k] for k in kept])
+        weights = weights * (densities @ (draws.shares / (weights @ densities)))
+    return Mixture.of(weights, [mixture.components[k] for k in kept])
 
 
 def _adapted(part: Component, points: Matrix, wanting: Vector) -> Component:
@@ -115,7 +121,7 @@ def _refitted(mixture: Mixture, draws: _Draws) -> Mixture:
     """
     logs = mixture.log_terms(draws.points)
     total = log_sum(logs)
-    missing = draws.shares * np.maximum(-np.expm1(np.minimum(total - draws.logs, _STRIDE)), -_STRIDE)
+    missing = draws.shares * -np.expm1(np.minimum(total - draws.logs, np.log1p(_STRIDE)))
     weights, parts = [], []
     for (weight, part), claims in zip(mixture, logs - total, strict=True):
         near = np.flatnonzero(claims > -ROUGH)
@@ -129,7 +135,7 @@ def _within(mixture: Mixture, steering: _Draws, judging: _Draws, limit: float) -
     """Return the mixture, refitted as far as it takes to come within the limit; or None if it does not."""
     loss = judging.loss(mixture)[1]
     for left in range(_FRAME_STEPS - 1, -1, -1):
-        if loss <= limit:
+        if not limit < loss < np.inf:
             break
         mixture, before = _refitted(mixture, steering), loss
         loss = judging.loss(mixture)[1]
@@ -152,7 +158,7 @@ def simplified(mixture: Mixture, limit: float) -> tuple[Mixture, float]:
         if smaller := _within(pruned, steering, judging, limit):
             found.append(smaller)
         else:
-            most = (size - len(pruned)) // 2
+            most = min(most, size - len(pruned)) // 2
     for smaller in found[:0:-1]:
         loss, at_most = measuring.loss(smaller)
         if at_most <= limit:

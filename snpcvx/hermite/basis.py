@@ -15,6 +15,8 @@ Tabulate = Callable[[Array, int, Array], Array]
 
 _BLOCK = 3000
 """Points a block: enough to hide the cost of a call, and few enough to stay in the cache."""
+_MOST_PADDING = 8
+"""Contracting half of the coordinates at a time pads a series with zeros. Past this factor, it does not pay."""
 
 
 def table(z: Array, order: int, out: Array | None = None) -> Array:
@@ -121,12 +123,11 @@ def _factors(z: Matrix, order: int, tabulate: Tabulate) -> Iterator[tuple[slice,
         )
 
 
-def _contraction(series: Array, dim: int, order: int, by_powers: bool) -> Array:
-    """Turn ``(..., M, r)`` series into matrices that act on the basis of the leading half of the coordinates.
+def _contraction(series: Array, dim: int, leading: int, order: int, by_powers: bool) -> Array:
+    """Turn ``(..., M, r)`` series into matrices that act on the basis of the `leading` coordinates.
 
-    Their rows run over the basis of the other half, and then over the r series.
+    Their rows run over the basis of the other coordinates, and then over the r series.
     """
-    leading = (dim + 1) // 2
     first, second = halves(dim, order, leading)
     grid = np.zeros(
         (*series.shape[:-2], series.shape[-1], count(dim - leading, order), count(leading, order))
@@ -141,9 +142,11 @@ class ManySeries:
     """``(k, M, r)`` series, to be evaluated each at points of its own."""
 
     def __init__(self, series: Array, dim: int, order: int) -> None:
-        self._order, self._leading = order, (dim + 1) // 2
+        half = (dim + 1) // 2
+        halving_pays = count(half, order) * count(dim - half, order) <= _MOST_PADDING * count(dim, order)
+        self._order, self._leading = order, half if halving_pays else dim
         self._tabulate: Tabulate = _power_table if _suits_powers(dim, order) else table
-        self._matrices = _contraction(series, dim, order, _suits_powers(dim, order))
+        self._matrices = _contraction(series, dim, self._leading, order, _suits_powers(dim, order))
         self.width = dim * (order + 1) + sum(self._matrices.shape[1:])
         """The numbers held for each point."""
 
@@ -168,7 +171,7 @@ def evaluate(series: Matrix, z: Matrix, order: int, *, squared_basis: bool = Fal
     """Return the ``(r, n)`` values of ``(M, r)`` series, contracting half of the coordinates at a time."""
     r, by_powers = series.shape[1], not squared_basis and _by_powers(z, order)
     tabulate: Tabulate = _squared_table if squared_basis else _power_table if by_powers else table
-    contraction = _contraction(series, len(z), order, by_powers)
+    contraction = _contraction(series, len(z), (len(z) + 1) // 2, order, by_powers)
     values = np.empty((r, z.shape[1]))
     with _unbuffered():
         for block, first, second in _factors(z, order, tabulate):

@@ -54,3 +54,18 @@ def test_what_cannot_be_spared_comes_back_whole():
 def test_loss_must_be_one_positive_number(loss):
     with pytest.raises(snp.InputError, match="The loss"):
         normal(0, 1).simplify(loss)
+
+
+def test_posterior_with_vanishing_weights_loses_them():
+    prior = snp.Density.mixture([normal(mean, 0.3) for mean in range(20)])
+    posterior = prior.update([3.4], [[1.0]], 0.1)
+    simpler = posterior.simplify(0.001)
+    assert simpler.n_components <= 4
+    assert simpler.mean == pytest.approx(posterior.mean, abs=0.01)
+
+
+def test_component_at_the_end_of_the_floats_stays():
+    p = snp.Density.mixture([normal(0, 1), normal(0.01, 1), normal(1e200, 1)])
+    simpler = p.simplify()
+    assert simpler.n_components == 2
+    assert simpler.sf(1e100) == pytest.approx(1 / 3, abs=0.01)

@@ -8,7 +8,7 @@ from snpcvx.density.integration.ellipsoids import RoundFormula
 from snpcvx.density.integration.formula import MOST_DIRECTIONS, Formula
 from snpcvx.density.integration.polyhedra import Polyhedron
 from snpcvx.density.mixture import Mixture
-from snpcvx.density.regions import Region, Round, Slabs, unit_ball_map
+from snpcvx.density.regions import Region, Round, Slabs, slabs_of, unit_ball_map
 from snpcvx.hermite.integrals import REACH
 from snpcvx.hermite.squares import HIGHEST_SQUARED
 
@@ -23,7 +23,10 @@ def reach_of(order: Array | int, dim: int, floor: Array | float) -> Array:
 
 def _formula(mixture: Mixture, region: Region) -> Formula | None:
     if isinstance(region, Slabs):
-        return Polyhedron.of(region, mixture)
+        # A closed form's set-up costs as much as one quadrature in a plane.
+        _, lower, upper = slabs_of(region)
+        simple = len(mixture) == 1 and np.count_nonzero(np.isfinite(lower) | np.isfinite(upper)) <= 2
+        return None if simple else Polyhedron.of(region, mixture)
     assert isinstance(region, Round)
     return RoundFormula(unit_ball_map(region), region.center) if region.dim <= MOST_DIRECTIONS else None
 

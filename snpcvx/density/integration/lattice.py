@@ -8,8 +8,9 @@ import numpy as np
 
 from snpcvx._arrays import Indices, Mask, Matrix, Vector
 
-_PARALLEL, _TOUCHING = 1e-13, 1e-9
-"""A face this nearly parallel to an edge does not end it. If it also lies this near, the pattern is in doubt."""
+PARALLEL, _TOUCHING = 1e-13, 1e-9
+"""A face this nearly parallel to an edge does not end it. If moving a face this far changes an edge, the pattern is
+in doubt."""
 
 
 class Links(NamedTuple):
@@ -33,22 +34,27 @@ def _segments(normals: Matrix, offsets: Vector) -> dict[tuple[int, ...], list[in
         direction, point = np.ones((1, 1)), np.zeros((1, 1))
     else:
         left, sizes, axes = np.linalg.svd(normals[meeting])
-        crossing = sizes[:, -1] > _PARALLEL
+        crossing = sizes[:, -1] > PARALLEL
         meeting, left, sizes, axes = meeting[crossing], left[crossing], sizes[crossing], axes[crossing]
         direction = axes[:, -1]
         point = np.einsum("eij,ei,ej,ejd->ed", left, offsets[meeting], 1 / sizes, axes[:, :-1])
     rate, room = direction @ normals.T, offsets - point @ normals.T
     np.put_along_axis(rate, meeting, 0.0, axis=1)
     np.put_along_axis(room, meeting, np.inf, axis=1)
-    parallel = np.abs(rate) <= _PARALLEL
+    parallel = np.abs(rate) <= PARALLEL
     ends = room / np.where(parallel, 1.0, rate)
     lower, upper = (
         np.where(~parallel & (rate < 0), ends, -np.inf),
         np.where(~parallel & (rate > 0), ends, np.inf),
     )
     blur = _TOUCHING * (1 + np.abs(offsets) + np.abs(point) @ np.abs(normals.T))
-    exists = (lower.max(axis=1) < upper.min(axis=1)) & ~(parallel & (room < -blur)).any(axis=1)
-    if not exists.any() or (parallel & (room < blur))[exists].any():
+    slack = blur / np.where(parallel, 1.0, np.abs(rate))
+    slack[~np.isfinite(slack)] = 0.0
+    surely = (lower + slack).max(axis=1) < (upper - slack).min(axis=1)
+    exists = ((lower - slack).max(axis=1) < (upper + slack).min(axis=1)) & ~(parallel & (room < -blur)).any(
+        axis=1
+    )
+    if not exists.any() or not surely[exists].all() or (parallel & (room < blur))[exists].any():
         return None
     return {
         tuple(meeting[e].tolist()): [
@@ -61,7 +67,8 @@ def _segments(normals: Matrix, offsets: Vector) -> dict[tuple[int, ...], list[in
 def lattice_of(normals: Matrix, offsets: Vector) -> list[Links] | None:
     """Return the links of each level of ``normals @ v <= offsets``, whose unit normals span the space.
 
-    It is None if the set is empty, or if rounding could change the pattern, as with a repeated face.
+    It is None if the set is empty, or if rounding could change the pattern, as with a repeated face or more
+    faces through a vertex than there are dimensions.
     """
     if not (segments := _segments(normals, offsets)):
         return None

@@ -27,7 +27,7 @@ _DOUBTFUL = 0.05
 _THIN = 0.05
 _COMPONENTS_A_BOX = 4
 """In a plane, one component's quadrature over many boxes takes about a quarter of the time that the closed form
-takes for one box. In three dimensions the closed form is always the quicker."""
+takes for one box. In three dimensions the closed form is the quicker from two components on."""
 
 
 class _Total:
@@ -150,7 +150,7 @@ def _batch_masses(component: Component, lower: Matrix, upper: Matrix, floor: flo
 def box_masses(mixture: Mixture, lower: Matrix, upper: Matrix) -> Vector:
     """Return the mass of each box, given one a row."""
     result, pending = np.zeros(len(lower)), np.ones(len(lower), dtype=bool)
-    if mixture.dim == 2 and len(lower) * _COMPONENTS_A_BOX > len(mixture):
+    if len(mixture) <= {2: len(lower) * _COMPONENTS_A_BOX, 3: 1}.get(mixture.dim, 0):
         # A thin box needs an anchor of its own to keep its digits, and a far one a floor of its own.
         widest = mixture.gathered(lambda parts: np.hypot.reduce(parts.scale, axis=2)).max(axis=0)
         rows = np.flatnonzero((upper > lower + 1e-3 * widest).all(axis=1))

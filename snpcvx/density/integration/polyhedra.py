@@ -15,8 +15,8 @@ from scipy import linalg, special
 from snpcvx._arrays import Array, Indices, Matrix, Vector
 from snpcvx.density.component import Component, triangulate
 from snpcvx.density.integration.formula import MOST_DIRECTIONS, ROUNDING, Integrals
-from snpcvx.density.integration.lattice import Links, lattice_of
-from snpcvx.density.integration.quadrature import integrate
+from snpcvx.density.integration.lattice import PARALLEL, Links, lattice_of
+from snpcvx.density.integration.quadrature import NODES_A_PANEL, integrate
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.regions import Slabs, slabs_of
 from snpcvx.hermite.algebra import descent, expectations
@@ -25,7 +25,7 @@ from snpcvx.hermite.indices import count, multi_indices
 from snpcvx.hermite.integrals import REACH, normal_mass
 from snpcvx.hermite.squares import squared
 
-_MOST_FACES = 200
+_MOST_FACES = 120
 """Finding the edges takes memory like the cube of the number of faces."""
 _FADED = 80.0
 """Where the squared distance has grown by this much, the Gaussian has fallen to 4e-18 of its value."""
@@ -169,11 +169,13 @@ class Polyhedron:
         if not 0 < near.sum() <= _MOST_FACES or not np.isfinite(offsets[:, near]).all():
             return None
         matrix, bounds = every.matrix[near], every.bounds[near]
-        mean, root = mixture.moments
-        lengths = np.hypot.reduce(matrix @ root, axis=1, initial=0.0)
-        normals = matrix @ root / lengths[:, None]
+        # Any frame shows the same pattern. This one gives the coordinates like sizes, and ignores stray components.
+        mean = np.median(mixture.gathered(lambda parts: parts.mean), axis=0)
+        units = np.median(mixture.gathered(lambda parts: np.abs(parts.scale).max(axis=2)), axis=0)
+        lengths = np.hypot.reduce(matrix * units, axis=1, initial=0.0)
+        normals = matrix * units / lengths[:, None]
         axes, triangle, pivots = linalg.qr(normals.T, pivoting=True)
-        rank = int((np.abs(np.diag(triangle)) > 1e-13).sum())
+        rank = int((np.abs(np.diag(triangle)) > PARALLEL).sum())
         if rank > MOST_DIRECTIONS:
             return None
         lattice = lattice_of(normals @ axes[:, :rank], (bounds - matrix @ mean) / lengths)
@@ -187,7 +189,7 @@ class Polyhedron:
 
     def width(self, parts: Component) -> int:
         size = count(len(self.lattice), 2 * parts.order)
-        return sum(links.face.size for links in self.lattice) * (size + 31)
+        return sum(links.face.size for links in self.lattice) * (size + NODES_A_PANEL)
 
     def gaps(self, parts: Component) -> tuple[Vector, Vector]:
         least = self._faces(parts)[2].min(axis=1)

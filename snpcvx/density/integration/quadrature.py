@@ -29,6 +29,7 @@ def _kronrod(n: int) -> tuple[Vector, Vector, Vector]:
 
 
 _NODES, _WEIGHTS, _ERROR_WEIGHTS = _kronrod(15)
+NODES_A_PANEL = len(_NODES)
 
 
 Function = Callable[[Indices, Vector], Matrix]

@@ -84,6 +84,31 @@ def test_degenerate_polyhedra_match_the_nested_quadrature(matrix, bounds, monkey
     assert_allclose(question(), by_quadrature(monkeypatch, question), rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.parametrize("seed", range(12))
+def test_cones_with_spare_faces_through_their_tip_match_counting(seed):
+    rng = np.random.default_rng(seed)
+    matrix = rng.integers(-3, 4, (5, 3)) + np.array([4, 0, 0]) * (seed % 3 > 0)
+    matrix[:, 0] += ~matrix.any(axis=1)
+    region, mean = snp.Polytope(matrix, matrix @ [0.75, 0.25, 0.5]), [0.3, 0.2, 0.1]
+    value, rest = closed_forms(gaussian(mean, np.eye(3)), region).mass(False, 1e-14)
+    counted = region.contains(rng.normal(mean, 1, (20_000, 3))).mean()
+    assert rest.size or value[0] == pytest.approx(counted, abs=0.015)
+
+
+def test_rounding_does_not_decide_whether_an_edge_exists():
+    matrix = [[3, 1, 1], [4, -3, 3], [1, 1, -2], [2, -3, -3], [3, -2, 0]]
+    region, mean = snp.Polytope(matrix, [3.75, 3.25, 1, -0.25, 2]), [0.3, 0.2, 0.1]
+    counted = region.contains(np.random.default_rng(0).normal(mean, 1, (100_000, 3))).mean()
+    assert gaussian(mean, np.eye(3)).probability(region) == pytest.approx(counted, abs=0.005)
+
+
+def test_stray_component_does_not_disturb_the_others():
+    near, region = gaussian([0, 0, 0], np.eye(3)), snp.Box([-1, -1, 0], [1, 2, 3])
+    p = snp.Density.mixture([near, gaussian([1e15, -2e15, 3e15], np.eye(3))])
+    truth = np.diff(stats.norm.cdf([[-1, 1], [-1, 2], [0, 3]])).prod()
+    assert p.probability(region) == pytest.approx(truth / 2, rel=1e-10)
+
+
 @settings(max_examples=20)
 @given(seeds, st.integers(2, 3), st.booleans(), st.floats(0, 12), st.floats(-3, 1))
 def test_claimed_errors_hold_far_out_and_on_small_regions(seed, dim, round_, distance, log_size):
@@ -98,6 +123,7 @@ def test_claimed_errors_hold_far_out_and_on_small_regions(seed, dim, round_, dis
         nodes, weights = np.polynomial.legendre.leggauss(200)
         truth = np.prod(stats.norm.pdf(centre[:, None] + size * nodes) @ weights * size)
     value, rest = closed_forms(standard(dim), region).mass(False, 1e-300)
+    assert not rest.size or distance > 2 or size < 0.3
     assert value[0] == (0 if rest.size else pytest.approx(truth, rel=1e-9, abs=0))
 
 
