@@ -99,6 +99,18 @@ def gram_factor(rows: Matrix) -> Matrix:
     return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
+def squared_distances(rows: Matrix, others: Matrix) -> Matrix:
+    """Return those from each row to each of the others, by one matrix product.
+
+    They are off by the rounding of the rows' squared lengths, and so may be slightly negative.
+    """
+    left, right = np.ones((rows.shape[1] + 2, len(rows))), np.ones((rows.shape[1] + 2, len(others)))
+    left[:-2], right[:-2] = rows.T, others.T
+    left[-2], right[-1] = np.square(left[:-2]).sum(axis=0), np.square(right[:-2]).sum(axis=0)
+    right[:-2] *= -2
+    return left.T @ right
+
+
 def row_blocks(rows: int, width: int, entries: int = 1 << 18) -> list[slice]:
     """Split `rows` rows of `width` numbers into blocks that stay in the processor's cache."""
     step = max(entries // max(width, 1), 1)

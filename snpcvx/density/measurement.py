@@ -5,9 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Matrix, Vector, as_finite, as_floats, cholesky_factor
+from snpcvx._arrays import Array, Matrix, Vector, as_finite, as_floats, cholesky_factor, frozen
 from snpcvx._errors import InputError
-from snpcvx.density.component import LOG_2PI, Component, inverse_scale
+from snpcvx.density.component import LOG_2PI, Component, inverse_scale, times
+from snpcvx.density.mixture import Mixture, Stack
+from snpcvx.hermite.algebra import substitute
 
 
 def as_noise(noise_cov: ArrayLike, size: int) -> Matrix:
@@ -21,9 +23,12 @@ def as_noise(noise_cov: ArrayLike, size: int) -> Matrix:
 
 @dataclass(frozen=True, eq=False)
 class Measurement:
-    """``y = matrix @ x + noise``, with both sides divided by the noise's Cholesky factor."""
+    """``y = matrix @ x + noise``, with both sides divided by the noise's Cholesky factor.
 
-    y: Vector
+    `y` may have a row for each component of the prior, as when it stands for another turn of a circle in each.
+    """
+
+    y: Array
     matrix: Matrix
     log_volume: float
 
@@ -33,29 +38,53 @@ class Measurement:
         if not len(linear):
             raise InputError("The measurement matrix has no rows. Give one for each measured value.")
         values = as_finite(y, "The measurement, one value a row of its matrix,", (len(linear),))
-        factor = np.linalg.cholesky(as_noise(noise_cov, len(linear)))
+        return cls.whitened(values, linear, as_noise(noise_cov, len(linear)))
+
+    @classmethod
+    def whitened(cls, y: Array, matrix: Matrix, noise: Matrix) -> "Measurement":
+        """As `of`, for arrays that are already checked."""
+        factor = np.linalg.cholesky(noise)
         inverse = inverse_scale(factor)
         with np.errstate(over="ignore", invalid="ignore"):
-            return cls(inverse @ values, inverse @ linear, float(np.log(np.diag(factor)).sum()))
+            return cls(y @ inverse.T, inverse @ matrix, float(np.log(np.diag(factor)).sum()))
+
+    def posterior(self, prior: Mixture, least: float = 1e-300) -> tuple[Mixture | None, float]:
+        """Return the posterior and the log evidence; or None, if no component can explain the measurement.
+
+        Components whose share falls to `least` are dropped.
+        """
+        logs, stacks = np.log(prior.weights), []
+        for rows, parts in prior.stacks:
+            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+                evidences, laws = self._applied(parts, self.y if self.y.ndim == 1 else self.y[rows])
+            logs[rows] += evidences
+            stacks.append(Stack(rows, laws))
+        if not np.isfinite(top := logs.max()):
+            return None, -np.inf
+        total = (shares := np.exp(logs - top)).sum()
+        found = Mixture(frozen(shares / total), tuple(stacks))
+        if found.weights.min() <= least:
+            found = Mixture.of(found.weights * (found.weights > least), found.components)
+        return found, float(top + np.log(total))
 
     def apply(self, component: Component) -> tuple[float, Component | None]:
-        """Return the log evidence under a component, and its posterior.
+        """Return the log evidence under one component, and its posterior."""
+        found, log_evidence = self.posterior(Mixture.of([1.0], [component]))
+        return log_evidence, None if found is None else found.components[0]
 
-        The Gaussian factor gets the Kalman update, and the series is re-expanded in the new frame.
-        """
-        left, singular, right = np.linalg.svd(self.matrix @ component.scale)
-        k = len(singular)
-        narrowing = 1 / np.hypot(1, singular)
-        with np.errstate(over="ignore", invalid="ignore"):
-            surprise = left.T @ (self.y - self.matrix @ component.mean)
-            surprise[:k] *= narrowing
-            gaussian = (
-                np.log(narrowing).sum() - (surprise @ surprise + len(self.y) * LOG_2PI) / 2 - self.log_volume
-            )
-        if not np.isfinite(gaussian):
-            return -np.inf, None
-        offset = right[:k].T @ (singular * narrowing * surprise[:k])
-        shrink = right.T * np.pad(narrowing, (0, component.dim - k), constant_values=1)
-        frame = component.mean + component.scale @ offset, component.scale @ shrink
-        log_mass, posterior = component.restricted(*frame, shrink, offset)
-        return float(gaussian + log_mass), posterior
+    def _applied(self, parts: Component, y: Array) -> tuple[Vector, Component]:
+        """Give each Gaussian factor of a stack the Kalman update, and re-expand its series in the new frame."""
+        left, singular, right = np.linalg.svd(self.matrix @ parts.scale)
+        k, narrowing = singular.shape[1], 1 / np.hypot(1, singular)
+        surprise = times(left.mT, y - parts.mean @ self.matrix.T)
+        surprise[:, :k] *= narrowing
+        logs = np.log(narrowing).sum(axis=1) - (np.square(surprise).sum(axis=1) + y.shape[-1] * LOG_2PI) / 2
+        offset, shrink = times(right[:, :k].mT, singular * narrowing * surprise[:, :k]), right.mT.copy()
+        shrink[..., :k] *= narrowing[:, None]
+        series = substitute(parts.series, parts.order, shrink, offset)
+        size = np.abs(series).max(axis=(1, 2), keepdims=True)
+        norm = np.sqrt(np.square(series / size).sum(axis=(1, 2), keepdims=True))
+        logs += 2 * (np.log(size) + np.log(norm)).ravel() - self.log_volume
+        mean = parts.mean + times(parts.scale, offset)
+        laws = Component(mean, parts.scale @ shrink, parts.order, series / size / norm)
+        return np.where(np.isfinite(logs), logs, -np.inf), laws

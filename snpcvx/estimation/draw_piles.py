@@ -23,6 +23,9 @@ def group_by_piles(points: Matrix, weights: Vector) -> tuple[Matrix, Matrix, lis
     Columns with few piles come first, and a column is left smooth if it would make too many groups.
     """
     points, widths = points.copy(), np.zeros(points.shape)
+    ranked = np.sort(points.T.copy())
+    if not (ranked[:, _COPIES - 1 :] == ranked[:, : 1 - _COPIES]).any():
+        return points, widths, [np.arange(len(points))]
     labels = np.zeros(len(points), dtype=np.intp)
     columns = [np.unique(column, return_inverse=True, return_counts=True) for column in points.T]
     for axis in np.argsort([np.count_nonzero(counts >= _COPIES) for *_, counts in columns]):

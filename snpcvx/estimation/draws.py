@@ -4,49 +4,36 @@ The draws are so many that a column ends where they do, and clusters are split t
 their series. `confining` instead mends a finished fit to few samples, whose ends are uncertain.
 """
 
-from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
 
-from snpcvx._arrays import Array, Matrix, Vector, gram_factor
-from snpcvx._errors import InputError
+from snpcvx._arrays import Array, Matrix, row_blocks
 from snpcvx._threads import blas_threads
 from snpcvx.density import Density
-from snpcvx.density.component import Component, inverse_scale, triangulate
+from snpcvx.density.component import Component, inverse_scale
 from snpcvx.density.mixture import Mixture
-from snpcvx.density.samples import Samples, as_samples, effective_size, sample_frame
+from snpcvx.density.samples import Samples, effective_size
+from snpcvx.estimation.bends import clusters_along
 from snpcvx.estimation.confining import Walls
-from snpcvx.estimation.draw_piles import group_by_piles
-from snpcvx.estimation.embedding import Embedding
+from snpcvx.estimation.draw_groups import DRAWS_A_CLUSTER, PENALTY, DrawGroup, Draws
 from snpcvx.estimation.folds import Folds, prepare
 from snpcvx.estimation.gaussian_mixture import (
     GaussianMixtures,
     from_sums,
-    grow,
     log_joint,
     monomials,
     responsibilities,
 )
-from snpcvx.estimation.peaks import peaks
 from snpcvx.estimation.selection import guarded
 from snpcvx.estimation.snp_mixture import SnpMixtureFitter
-from snpcvx.hermite.indices import count
 
-_MOST_COEFFICIENTS = 40
-"""In each component. With many components, longer series cost more in every later question than they gain."""
-_OVERLAP = 0.1
-"""The share of a cluster's longest variance that thickens it. More gives smoother seams, and a looser density."""
+_ERROR_SHARE = 0.5
+"""No component is thinner than this share of the variance of its draws' errors. Those are judged by runs left out,
+which overstates them; on thin clouds from 30 to 100 runs, 0.3 to 1 scored best on fresh true outputs."""
 _GAUSSIAN_WITHIN = 3e-3
 """Hermite moments below this are within the error of 16,384 Sobol draws of a Gaussian."""
-_KOLMOGOROV = 1.6
-"""Over root n, the gap between distribution functions that 1 % of random samples exceed. Sobol draws stay inside."""
-_DRAWS_A_CLUSTER = 8
-"""For each of d + 1. A group with few effective draws gets fewer clusters, which would otherwise fit its noise."""
-_FLAT = 1e-6
-"""The least deviation of a group that has no density of its own, as a share of that of all the draws."""
 _SPILL = 5e-4
 """Clusters are split until no more mass than this lies past an end of a column; their series then cut it further."""
 _SPILL_ROUNDS, _SPILL_STEPS = 12, 3
@@ -59,43 +46,22 @@ _LEAST_ROOM = 2.0
 exponential and uniform columns, 1.5 changes little, and 2.5 leaves a gap at the edge that is worse than the spill."""
 
 
-@dataclass(frozen=True, eq=False)
-class DrawGroup:
-    """Draws of one pile or peak: their share of the mass, and weights that sum to 1.
-
-    `points`, and `own_frame` which is their mean and scale, have only the columns that `embedding` leaves free.
-    """
-
-    mass: float
-    points: Matrix
-    weights: Vector
-    own_frame: tuple[Vector, Matrix]
-    embedding: Embedding | None = None
-
-    @property
-    def frame(self) -> tuple[Vector, Matrix]:
-        """The mean and scale in all the columns."""
-        if self.embedding is None:
-            return self.own_frame
-        return self.embedding.lifted(_gaussian(self.own_frame)).moments
-
-
-def _gaussian(frame: tuple[Vector, Matrix]) -> Mixture:
-    return Mixture.of([1.0], [Component.gaussian(*frame)])
-
-
-def fit_draws(samples: Samples, components: int, order: int = 4) -> Density:
+def fit_draws(samples: Samples, components: int, order: int = 4, errors: Array | None = None) -> Density:
     """Fit a guarded mixture that keeps to the draws' piles, peaks and range. Gaussian draws give their Gaussian.
 
-    The groups share the `components`, with at least one each, and sharp edges get more.
+    The groups share the `components`, with at least one each, and bends and sharp edges get more. `errors`,
+    ``(m, n, d)``, are some ways in which each draw may be off; the fit is nowhere much thinner than those.
     """
     with blas_threads(1):
         folds = prepare(samples, np.random.default_rng(0), validate=False)
-        groups = list(grouped(samples.points, samples.weights, sample_frame(samples)[1]))
+        draws = Draws(samples.points, samples.weights, lambda: folds.scale)
+        groups = [peak for pile in draws.piles for peak in draws.peaks_of(pile)]
         shares = np.sqrt([group.mass for group in groups])
         ends = _ends(samples.points)
         parts = [
-            fit_group(group, int(np.ceil(components * share)), order, _GAUSSIAN_WITHIN, ends)
+            group.lifted(
+                _fitted(group, int(np.ceil(components * share)), order, _own_ends(group, ends), errors)
+            )
             for group, share in zip(groups, shares / shares.sum(), strict=True)
         ]
     mixture = Mixture.joined([group.mass for group in groups], parts)
@@ -107,104 +73,56 @@ def fit_draws(samples: Samples, components: int, order: int = 4) -> Density:
     return folds.in_user_frame(guarded(whitened, folds), samples.names)
 
 
-def grouped(points: Matrix, weights: Vector, scale: Matrix) -> Iterator[DrawGroup]:
-    """Yield the piles and peaks of draws whose weights sum to 1. `scale` is that of all the draws."""
-    points, weights = points[weights > 0], weights[weights > 0]
-    points, widths, on_piles = group_by_piles(points, weights)
-    for rows in on_piles:
-        pile = _group(points[rows], weights[rows], widths[rows[0]], scale)
-        mean, root = pile.own_frame
-        found = peaks((pile.points - mean) @ inverse_scale(root).T, pile.weights)
-        if len(found) == 1:
-            yield pile
-            continue
-        for peak in found:
-            yield _group(points[rows[peak]], weights[rows[peak]], widths[rows[0]], scale)
-
-
-def _group(points: Matrix, weights: Vector, widths: Vector, scale: Matrix) -> DrawGroup:
-    mass = float(weights.sum())
-    weights = weights / mass
-    mean = points[0] + weights @ (points - points[0])
-    if widths.all():
-        return DrawGroup(mass, mean[None], np.ones(1), (mean, np.diag(widths)))
-    if not widths.any():
-        with suppress(InputError):
-            return DrawGroup(mass, points, weights, sample_frame(as_samples(points, weights)))
-    if len(points) > len(widths):
-        narrow = np.where(widths > 0, widths, _FLAT * np.linalg.norm(scale, axis=1))
-        embedding = Embedding.of(points, weights, np.flatnonzero(widths == 0), narrow).reduced(
-            points, weights
-        )
-        own = points[:, embedding.free]
-        with suppress(InputError):
-            return DrawGroup(mass, own, weights, sample_frame(as_samples(own, weights)), embedding)
-    centred = (points - mean) * np.sqrt(weights[:, None])
-    root = gram_factor(np.vstack([centred, np.diag(widths), _FLAT * scale.T]))
-    return DrawGroup(mass, mean[None], np.ones(1), (mean, triangulate(root.T)[0]))
-
-
-def fit_group(
-    group: DrawGroup, components: int, order: int, gaussian_within: float, ends: Matrix | None = None
-) -> Mixture:
-    """Fit one group in its own frame, with an order that is lowered in many dimensions.
-
-    The result is a Gaussian if the draws look like one and their Hermite moments are below `gaussian_within`.
-    `ends` are the least and greatest values of the columns, which the fit should keep within.
-    """
-    dim = len(group.frame[0])
-    order = max(k for k in range(order + 1) if count(dim, k) <= _MOST_COEFFICIENTS)
-    if (embedding := group.embedding) is None:
-        return _fit_free(group, components, order, gaussian_within, ends)
-    if ends is not None:
-        # The limits of a column that follows the free ones are limits of those too, which the group's draws show.
-        followed = np.delete(embedding.slopes, embedding.free, axis=0)
-        reach = np.abs(followed) @ np.ptp(group.points, axis=0)
-        bound = (reach > np.delete(embedding.widths, embedding.free)).any()
-        ends = _ends(group.points) if bound else ends[:, embedding.free]
-    return embedding.lifted(_fit_free(group, components, order, gaussian_within, ends))
-
-
 def _ends(points: Matrix) -> Matrix:
+    """Return the least and the greatest values of the columns, which a fit should keep within."""
     return np.array([points.min(axis=0), points.max(axis=0)])
 
 
-def _fit_free(
-    group: DrawGroup, components: int, order: int, gaussian_within: float, ends: Matrix | None
-) -> Mixture:
-    gaussian, dim = _gaussian(group.own_frame), group.points.shape[1]
-    affordable = int(effective_size(group.weights) / (_DRAWS_A_CLUSTER * (dim + 1)))
-    if not affordable:
-        return gaussian
-    folds = prepare(as_samples(group.points, group.weights), np.random.default_rng(0), validate=False)
-    if np.abs(np.concatenate(folds.hermite_moments())).max() < gaussian_within and _looks_gaussian(group):
-        return gaussian
-    clusters = next(grow(folds, [min(components, affordable)], steps=6))
-    allowed = _SPILL / np.sqrt(group.mass)
-    if ends is not None:
-        clusters = _kept_within(clusters, folds, ends, allowed)
-    # Thin clusters share out the points along sharp borders, where their densities would dip and bias the
-    # probabilities. Thickening them for the share-out alone makes neighbours overlap.
-    to_columns = folds.to_columns
-    longest = np.linalg.eigvalsh(to_columns @ clusters.covariances @ to_columns.T)[..., -1, None, None]
-    from_columns = np.linalg.inv(to_columns)
-    thickening = _OVERLAP * longest * (from_columns @ from_columns.T)
-    if ends is not None:
-        thickening = thickening * _room(clusters, thickening, folds, ends)[..., None, None]
-    clusters = replace(clusters, covariances=clusters.covariances + thickening)
-    fitted = SnpMixtureFitter(folds, clusters, [0]).fit(order if order > 2 else 0, 0.5, sweeps=1)
-    mixture = fitted.mixture(0).moved(folds.scale, folds.origin)
-    return mixture if ends is None else _drawn_in(mixture, Walls(*ends), allowed)
+def _own_ends(group: DrawGroup, ends: Matrix) -> Matrix:
+    """Return the ends of a group's free columns."""
+    if (embedding := group.embedding) is None:
+        return ends
+    # The limits of a column that follows the free ones are limits of those too, which the group's draws show.
+    followed = np.delete(embedding.slopes, embedding.free, axis=0)
+    reach = np.abs(followed) @ np.ptp(group.points, axis=0)
+    bound = (reach > np.delete(embedding.widths, embedding.free)).any()
+    return _ends(group.points) if bound else ends[:, embedding.free]
 
 
-def _looks_gaussian(group: DrawGroup) -> bool:
-    """Compare distribution functions along the whitened axes and the radius: low moments can hide sharp modes."""
-    z = inverse_scale(group.own_frame[1]) @ (group.points - group.own_frame[0]).T
-    levels = np.vstack([special.ndtr(z), special.chdtr(len(z), np.square(z).sum(axis=0))])
-    order = np.argsort(levels, axis=1)
-    below = np.cumsum(group.weights[order], axis=1) - group.weights[order] / 2
-    gap = np.abs(below - np.take_along_axis(levels, order, axis=1)).max()
-    return bool(gap < _KOLMOGOROV / np.sqrt(effective_size(group.weights)))
+def _fitted(group: DrawGroup, components: int, order: int, ends: Matrix, errors: Array | None) -> Mixture:
+    """Fit the free columns of one group."""
+    if group.is_gaussian(_GAUSSIAN_WITHIN):
+        return group.gaussian
+    folds, allowed = group.folds, _SPILL / np.sqrt(group.mass)
+    clusters = _kept_within(clusters_along(folds, components, group.affordable), folds, ends, allowed)
+    fitted = SnpMixtureFitter(folds, clusters, [0]).fit(group.series_order(order), PENALTY, sweeps=1)
+    if errors is not None and folds.dim > 1:
+        fitted = replace(fitted, scales=_no_thinner(fitted.scales, _mean_squares(errors, clusters, group)))
+    return _drawn_in(fitted.mixture(0).moved(folds.scale, folds.origin), Walls(*ends), allowed)
+
+
+def _mean_squares(errors: Array, clusters: GaussianMixtures, group: DrawGroup) -> Array:
+    """Return the mean outer product of the errors of each cluster's draws, in the frame of the clusters."""
+    folds, coefficients = group.folds, log_joint(clusters)[0]
+    inverse, free = (
+        inverse_scale(folds.scale),
+        slice(None) if group.embedding is None else group.embedding.free,
+    )
+    sums, masses = np.zeros((len(clusters), folds.dim**2)), np.full((len(clusters), 1), 1e-300)
+    for block in row_blocks(len(group.points), len(clusters) + folds.dim**2, 1 << 16):
+        terms = monomials((group.points[block] - folds.origin) @ inverse.T)
+        shares = responsibilities(coefficients, terms, group.weights[block])
+        own = (errors[:, group.rows[block]][..., free] @ inverse.T).swapaxes(0, 1)
+        sums += shares @ (own.mT @ own).reshape(len(own), -1)
+        masses += len(errors) * shares.sum(axis=1, keepdims=True)
+    return (sums / masses).reshape(-1, folds.dim, folds.dim)
+
+
+def _no_thinner(scales: Array, errors: Array) -> Array:
+    """Stretch each frame along the directions in which it is thinner than its share of the covariance `errors`."""
+    inverses = np.linalg.inv(scales)
+    ratios, axes = np.linalg.eigh(_ERROR_SHARE * inverses @ errors @ inverses.mT)
+    return scales + scales @ (axes * (np.sqrt(np.maximum(ratios, 1)) - 1)[..., None, :]) @ axes.mT
 
 
 def _column_variances(covariances: Array, folds: Folds) -> Array:
@@ -217,12 +135,6 @@ def _clearances(clusters: GaussianMixtures, folds: Folds, ends: Matrix) -> Array
     return np.array([means - ends[0], ends[1] - means])
 
 
-def _room(clusters: GaussianMixtures, thickening: Array, folds: Folds, ends: Matrix) -> Array:
-    """Return the share of its thickening that each cluster can take without reaching past an end."""
-    clearance = _clearances(clusters, folds, ends).min(axis=0)
-    return np.minimum((_OVERLAP * clearance) ** 2 / _column_variances(thickening, folds), 1).min(axis=-1)
-
-
 def _kept_within(clusters: GaussianMixtures, folds: Folds, ends: Matrix, allowed: float) -> GaussianMixtures:
     """Split the clusters that spill past the end of a column across that column, until little spills."""
     terms, most = monomials(folds.points), 0
@@ -233,7 +145,7 @@ def _kept_within(clusters: GaussianMixtures, folds: Folds, ends: Matrix, allowed
         if not most:
             edges = int(spills.any(axis=0).sum())
             most = len(spills) + min(_SPILL_CLUSTERS * edges, _MOST_SPILL_CLUSTERS)
-        worst = spills.max(axis=1) * (clusters.counts[0] > _DRAWS_A_CLUSTER * (folds.dim + 1))
+        worst = spills.max(axis=1) * (clusters.counts[0] > DRAWS_A_CLUSTER * (folds.dim + 1))
         chosen = np.argsort(-worst)[: min(np.count_nonzero(worst > worst.max() / 4), most - len(worst))]
         if not chosen.size:
             break

@@ -17,8 +17,22 @@ FOLDS = 5
 MAX_ROWS = 100_000
 """More rows than this are thinned at random, which bounds time and memory."""
 _ENOUGH_HELD_OUT = 3_000
+_SPREAD_LEVELS = np.array([0.1, 0.5, 0.9])
+"""The quantiles that give a column's centre and spread, which a heavy tail does not move."""
 GRID_BLUR = 6**-0.5
 """The least deviation of a cluster, in steps of a grid. Narrower ones would ripple from level to level."""
+
+
+def hermite_moments(z: Matrix, shares: Vector) -> list[Vector]:
+    """Return the Hermite moments of degrees 3 and 4 of ``(d, n)`` whitened samples, which are 0 for a Gaussian."""
+    moments = project(shares, z, 4)
+    return [moments[degrees(len(z), 4) == k] for k in (3, 4)]
+
+
+def gaussian_p_value(moments: list[Vector], samples: float) -> float:
+    """Return the lesser p-value of the chi-squared tests on `hermite_moments`, for so many effective samples."""
+    # Under a Gaussian each of these moments is standard normal, over root n.
+    return float(min(special.chdtrc(len(each), each @ each * samples) for each in moments))
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +59,19 @@ class Folds:
     to_columns: Matrix
     floor: Matrix
 
+    @classmethod
+    def of_distinct(cls, points: Matrix, shares: Vector, scale: Matrix, some: slice) -> "Folds":
+        """Take points with no equal values as they are, and hold none out. `some` give the centres and spreads."""
+        columns = points[some].T.copy()
+        order, axes = np.argsort(columns), np.arange(len(columns))[:, None]
+        below = np.cumsum(shares[some][order], axis=1)
+        ranks = np.array([each.searchsorted(each[-1] * _SPREAD_LEVELS) for each in below])
+        low, origin, high = columns[axes, order[axes, ranks]].T
+        spread = np.where(high > low, high - low, np.linalg.norm(scale, axis=1))
+        whitened = (inverse_scale(scale) @ (points - origin).T).T
+        counts = shares[None] * effective_size(shares)
+        return cls(whitened, counts, [], origin, scale, scale / spread[:, None], np.zeros(scale.shape))
+
     @property
     def dim(self) -> int:
         return len(self.origin)
@@ -59,15 +86,11 @@ class Folds:
         return np.sqrt(np.maximum(np.diag(to_columns @ self.floor @ to_columns.T), 0))
 
     def hermite_moments(self) -> list[Vector]:
-        """Return the whitened samples' Hermite moments of degrees 3 and 4, which are 0 for a Gaussian."""
         shares = self.weights[-1] / self.size
-        moments = project(shares, (self.points - shares @ self.points).T, 4)
-        return [moments[degrees(self.dim, 4) == k] for k in (3, 4)]
+        return hermite_moments((self.points - shares @ self.points).T, shares)
 
     def gaussian_p_value(self, samples: float) -> float:
-        """Return the lesser p-value of the chi-squared tests on `hermite_moments`, for so many effective samples."""
-        # Under a Gaussian each of these moments is standard normal, over root n.
-        return float(min(special.chdtrc(len(each), each @ each * samples) for each in self.hermite_moments()))
+        return gaussian_p_value(self.hermite_moments(), samples)
 
     def edge_p_value(self) -> float:
         """Return the chance that a Gaussian leaves as much mass beyond the samples of some column as this one does."""
@@ -140,7 +163,7 @@ def prepare(samples: Samples, generator: np.random.Generator, *, validate: bool 
     for fit, rows in zip(fits, held_out, strict=False):
         fit[rows] = 0
 
-    low, origin, high = np.quantile(points, [0.1, 0.5, 0.9], axis=0, weights=shares, method="inverted_cdf")
+    low, origin, high = np.quantile(points, _SPREAD_LEVELS, axis=0, weights=shares, method="inverted_cdf")
     spread = np.where(high > low, high - low, np.ptp(samples.points, axis=0))
     inverse = inverse_scale(scale)
     grid = inverse * steps * GRID_BLUR

@@ -1,11 +1,12 @@
 """Gaussian mixtures grown by splitting, fitted by EM on all folds at once."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
-from snpcvx._arrays import Array, Matrix, Vector, row_blocks
+from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector, row_blocks
 from snpcvx.density.component import Component
 from snpcvx.estimation.folds import Folds
 
@@ -36,6 +37,13 @@ class GaussianMixtures:
     covariances: Array
     priors: Array
 
+    def __len__(self) -> int:
+        return self.counts.shape[1]
+
+    @property
+    def arrays(self) -> tuple[Array, Array, Array, Array]:
+        return self.counts, self.means, self.covariances, self.priors
+
     @property
     def weights(self) -> Array:
         return mixing_weights(self.counts)
@@ -55,16 +63,21 @@ def predictive_scale(covariances: Array, counts: Array) -> Array:
     return np.linalg.cholesky(covariances * widening[..., None, None])
 
 
+@cache
+def _products(dim: int) -> tuple[Indices, ...]:
+    return np.triu_indices(dim)
+
+
 def monomials(points: Matrix) -> Matrix:
     """Return 1, u and the products ``u_i u_j``, in which both steps of EM are matrix products."""
-    i, j = np.triu_indices(points.shape[1])
+    i, j = _products(points.shape[1])
     return np.vstack([np.ones(len(points)), points.T, points.T[i] * points.T[j]])
 
 
 def from_sums(sums: Array, priors: Array, floor: Matrix) -> GaussianMixtures:
     """Return the mixtures that weighted sums of `monomials` give: the M-step."""
     dim = len(floor)
-    i, j = np.triu_indices(dim)
+    i, j = _products(dim)
     counts = sums[..., 0] + 1e-9
     means = sums[..., 1 : dim + 1] / counts[..., None]
     second = np.empty(priors.shape)
@@ -88,7 +101,7 @@ def log_joint(clusters: GaussianMixtures, *, predictive: bool = False) -> Array:
     if predictive:
         scales = predictive_scale(covariances, clusters.counts)
         covariances = scales @ scales.mT
-    i, j = np.triu_indices(means.shape[-1])
+    i, j = _products(means.shape[-1])
     precisions = np.linalg.inv(covariances)
     linear = (precisions @ means[..., None])[..., 0]
     constant = (
@@ -108,7 +121,8 @@ def responsibilities(coefficients: Array, terms: Matrix, weights: Array) -> Arra
     return shares
 
 
-def _iterate(clusters: GaussianMixtures, folds: Folds, terms: Matrix, steps: int) -> GaussianMixtures:
+def iterate(clusters: GaussianMixtures, folds: Folds, terms: Matrix, steps: int) -> GaussianMixtures:
+    """Take steps of EM. `terms` are the points' `monomials`."""
     for _ in range(steps):
         coefficients = log_joint(clusters)
         sums = np.zeros(coefficients.shape)
@@ -119,27 +133,35 @@ def _iterate(clusters: GaussianMixtures, folds: Folds, terms: Matrix, steps: int
     return clusters
 
 
-def _split(clusters: GaussianMixtures, how_many: int, to_columns: Matrix) -> GaussianMixtures:
+def too_small(clusters: GaussianMixtures) -> Mask:
+    """Say which clusters would have flat halves."""
+    return clusters.counts < _SPLITTABLE * (clusters.means.shape[-1] + 1)
+
+
+def next_splits(have: int, size: int) -> int:
+    """Return how many clusters to split in one round on the way to `size`: at most half, so that the order counts."""
+    return min(size - have, -(-have // 2))
+
+
+def halved(clusters: GaussianMixtures, how_many: int, to_columns: Matrix) -> GaussianMixtures:
     """Halve the heaviest and longest clusters along their longest axis."""
     lengths, axes = np.linalg.eigh(to_columns @ clusters.covariances @ to_columns.T)
-    too_small = clusters.counts < _SPLITTABLE * (len(to_columns) + 1)
-    urgency = np.log(clusters.counts) + np.log(lengths[..., -1]) / _LENGTH_ROOT - 1000 * too_small
+    urgency = np.log(clusters.counts) + np.log(lengths[..., -1]) / _LENGTH_ROOT - 1000 * too_small(clusters)
     chosen = np.arange(len(urgency))[:, None], np.argsort(-urgency, axis=1)[:, :how_many]
     # Written as covariance times a direction, the step stays inside the ellipsoid however thin that is.
     direction: Vector = axes[chosen][..., -1] @ to_columns
     step = (clusters.covariances[chosen] @ direction[..., None])[..., 0]
     step *= _SPLIT_STEP / np.sqrt((step * direction).sum(axis=-1, keepdims=True))
     counts, means, covariances, priors = (
-        array.copy() for array in (clusters.counts, clusters.means, clusters.covariances, clusters.priors)
+        np.concatenate([each, each[chosen]], axis=1) for each in clusters.arrays
     )
-    counts[chosen] /= 2
-    covariances[chosen] -= step[..., :, None] * step[..., None, :]
-    priors[chosen] = covariances[chosen]
+    added = slice(None), slice(len(clusters), None)
+    counts[chosen] = counts[added] = counts[added] / 2
+    narrowed = covariances[added] - step[..., :, None] * step[..., None, :]
+    covariances[chosen] = covariances[added] = priors[chosen] = priors[added] = narrowed
     means[chosen] -= step
-    grown = GaussianMixtures(
-        *(np.hstack([array, array[chosen]]) for array in (counts, means, covariances, priors))
-    )
-    return replace(grown, means=np.hstack([means, means[chosen] + 2 * step]))
+    means[added] = means[chosen] + 2 * step
+    return GaussianMixtures(counts, means, covariances, priors)
 
 
 def grow(folds: Folds, sizes: Iterable[int], steps: int | None = None) -> Iterator[GaussianMixtures]:
@@ -149,8 +171,8 @@ def grow(folds: Folds, sizes: Iterable[int], steps: int | None = None) -> Iterat
     sums = (folds.weights @ terms.T)[:, None]
     clusters = from_sums(sums, from_sums(sums, priors, folds.floor).covariances, folds.floor)
     for size in sizes:
-        while (have := clusters.counts.shape[1]) < size:
-            clusters = _split(clusters, min(size - have, -(-have // 2)), folds.to_columns)
+        while (have := len(clusters)) < size:
+            clusters = halved(clusters, next_splits(have, size), folds.to_columns)
             usual = int(np.clip(_EM_WORK // have, _FEWEST_STEPS, _MOST_STEPS))
-            clusters = _iterate(clusters, folds, terms, steps or usual)
+            clusters = iterate(clusters, folds, terms, steps or usual)
         yield clusters

@@ -1,9 +1,12 @@
 """Sorting cheap draws into peaks with valleys between them, which one smooth fit should not span."""
 
+from collections.abc import Callable
+
 import numpy as np
+from scipy import special
 from scipy.spatial import KDTree
 
-from snpcvx._arrays import Indices, Matrix, Vector
+from snpcvx._arrays import Indices, Mask, Matrix, Vector, squared_distances
 
 MOST_GROUPS = 128
 """Every group takes at least one component, and every later question costs in proportion to those."""
@@ -15,11 +18,45 @@ _DRAWS_A_STATE = 6
 """A peak needs this many effective draws for each of d + 1, or its covariance would be mostly noise."""
 _MOST_SEARCHED, _MOST_DIMENSIONS = 2**13, 6
 """Past these the search for neighbours costs more than the fit, and in more dimensions it sees few valleys."""
+_PROBES, _UNEXPLAINED = 48, 1.0
+"""A fit is checked at so many draws, and misses a peak if they lie this many nats denser: four times the scatter."""
+
+
+def linked_labels(links: Mask) -> Indices:
+    """Label the chains in a small symmetric table of links, each by its first member."""
+    labels, earlier = np.arange(len(links)), None
+    while earlier is None or (labels != earlier).any():
+        earlier, labels = labels, np.where(links, labels, labels[:, None]).min(axis=1)
+        labels = labels[labels]
+    return labels
 
 
 def rows_by_label(labels: Indices) -> list[Indices]:
     order = np.argsort(labels, kind="stable")
     return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+
+
+def _searchable(n: int, dim: int) -> bool:
+    return n > max(2 * _DRAWS_A_STATE * (dim + 1), _NEIGHBOURS) and dim <= _MOST_DIMENSIONS
+
+
+def hides_peaks(whitened: Matrix, weights: Vector, log_density: Callable[[Indices], Vector]) -> bool:
+    """Say whether some draws lie far denser than a fit says, for a small share of the cost of `peaks`.
+
+    `log_density` gives the fit at some of the rows, in the whitened frame. The weights sum to 1.
+    """
+    n, dim = whitened.shape
+    if not _searchable(n, dim):
+        return False
+    rows = np.searchsorted(np.cumsum(weights), (np.arange(_PROBES) + 0.5) / _PROBES)
+    # Single precision sorts twice as fast, and a distance that it rounds to nothing shows a peak all the same.
+    squares = squared_distances(whitened[rows], whitened).astype(np.float32)
+    reach = np.partition(squares, _NEIGHBOURS, axis=1)[:, _NEIGHBOURS, None]
+    masses = (squares < reach) @ weights.astype(np.float32) - weights[rows]
+    volumes = dim / 2 * np.log(np.pi * np.maximum(reach[:, 0], 1e-30)) - special.gammaln(dim / 2 + 1)
+    return bool(
+        (np.log(np.maximum(masses, 1e-6 * weights[rows])) - volumes - log_density(rows)).max() > _UNEXPLAINED
+    )
 
 
 def peaks(whitened: Matrix, weights: Vector) -> list[Indices]:
@@ -29,7 +66,7 @@ def peaks(whitened: Matrix, weights: Vector) -> list[Indices]:
     """
     n, dim = whitened.shape
     least = _DRAWS_A_STATE * (dim + 1)
-    if n <= max(2 * least, _NEIGHBOURS) or dim > _MOST_DIMENSIONS:
+    if not _searchable(n, dim):
         return [np.arange(n)]
     searched = np.arange(n)
     if n > _MOST_SEARCHED:

@@ -88,7 +88,7 @@ class SnpMixtureFitter:
             # A far point's series would overflow, and its density is negligible either way.
             near = np.clip(z, -1e3, 1e3)
             for members, pairs, copies in self._stacks(series.shape[1], clusters.counts.ravel()):
-                series[members] = _coefficients(
+                series[members] = best_series(
                     near[:, pairs], shares[pairs] / copies, order, penalty, series[members]
                 )
             heights = np.log(clusters.weights) - np.linalg.slogdet(scales)[1] - dim * LOG_2PI / 2
@@ -134,7 +134,7 @@ class SnpMixtureFitter:
             )
 
 
-def _coefficients(z: Array, shares: Matrix, order: int, penalty: float, start: Matrix) -> Matrix:
+def best_series(z: Array, shares: Matrix, order: int, penalty: float, start: Matrix) -> Matrix:
     """Return the unit coefficients that maximise each cluster's penalised likelihood on its positive sign pattern."""
     one = 0 if len(start) == 1 else slice(None)
     design = Design(z[:, 0], order) if len(start) == 1 else StackedDesign(z, order)

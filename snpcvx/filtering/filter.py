@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -20,8 +21,9 @@ from snpcvx.density.measurement import as_noise
 from snpcvx.density.samples import Names, as_samples, by_name, sample_frame
 from snpcvx.filtering.linear import LinearRuns
 from snpcvx.filtering.matching import matched_draws
-from snpcvx.filtering.modes import Refit, joined, with_guards
+from snpcvx.filtering.modes import joined, with_guards
 from snpcvx.filtering.prediction import Transition, predict
+from snpcvx.filtering.refit import Refit
 from snpcvx.filtering.sensor import Reading, as_periods, wrap_size
 from snpcvx.filtering.updating import (
     WEIGHTED_DRAWS,
@@ -115,12 +117,15 @@ class Filter:
         weights = np.full(len(normals), 1 / len(normals))
         return self._refit(law.from_normal(normals), weights, [np.arange(len(normals))], None)
 
-    def _refit(self, points: Matrix, weights: Vector, modes: Sequence[Indices], names: Names) -> Density:
-        _, scale = sample_frame(as_samples(points, weights))
+    def _refit(
+        self, points: Matrix, weights: Vector, modes: Sequence[Indices], names: Names, *, smooth: bool = False
+    ) -> Density:
+        # This is asked for only if some mode is flat, and then refuses a cloud that is flat as a whole.
+        scale = cache(lambda: sample_frame(as_samples(points, weights))[1])
         # A shape that took more components in the last update takes them through the transition too.
-        refit = replace(self._fit, components=max(self._fit.components, self._needed))
-        fitted = refit([(points[rows], weights[rows]) for rows in modes], scale)
-        return Density(with_guards(joined(fitted)), names)
+        refit = replace(self._fit, components=max(self._fit.components, self._needed), seeks_peaks=not smooth)
+        fitted = refit([(points.take(rows, axis=0), weights[rows]) for rows in modes], scale)
+        return Density(with_guards(joined(fitted), fitted[0].moments if len(fitted) == 1 else None), names)
 
     def predict(self) -> Density:
         """Move the belief one step through the transition.
@@ -142,7 +147,7 @@ class Filter:
         moved = predict(self.density, self.transition, self.budget, self._linear, self._generator)
         try:
             self.density = moved.exact or self._refit(
-                moved.points, moved.weights, moved.modes, self.density.names
+                moved.points, moved.weights, moved.modes, self.density.names, smooth=moved.smooth
             )
         except InputError as error:
             raise InputError(

@@ -7,16 +7,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from snpcvx._arrays import Indices, Matrix, Vector
-from snpcvx._threads import blas_threads
-from snpcvx.density.component import Component, inverse_scale
-from snpcvx.density.mixture import Mixture
-from snpcvx.estimation.draws import fit_group, grouped
+from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector, row_blocks
+from snpcvx.density.component import Component, inverse_scale, times
+from snpcvx.density.mixture import Mixture, Stack
 from snpcvx.estimation.guards import broad_gaussians
-from snpcvx.estimation.peaks import MOST_GROUPS, rows_by_label
-from snpcvx.filtering.matching import matched_mixture
+from snpcvx.estimation.peaks import linked_labels
+from snpcvx.filtering.matching import Moments
+from snpcvx.hermite.basis import ManySeries
+from snpcvx.hermite.indices import multi_indices
 
 LIGHTEST = 1e-12
 """A mode with less mass than this is forgotten."""
@@ -29,67 +28,79 @@ _TOUCHING = 3.0
 """Components touch within so many deviations of their difference. The tiles of a flat density are 2.5 apart."""
 _FAINT = np.log(100)
 """A component whose peak is so many nats below that of one it touches is no part of that one's mode."""
-_GAUSSIAN_WITHIN = 0.04
-"""Hermite moments below this are within the error of a step's draws of a Gaussian."""
 _EVENING = 0.7
 """A component gets draws in proportion to this power of its weight. Below 1, light ones keep their shape."""
 
 
 @dataclass(frozen=True, eq=False)
 class Mode:
-    """A part of a belief, and its share of the mass."""
+    """A part of a belief, and its share of the mass. `moments` are the mixture's, if they are already known."""
 
     mass: float
     mixture: Mixture
+    moments: Moments | None = None
 
 
-def centre_and_root(part: Component) -> tuple[Vector, Matrix]:
-    """Return a component's mean and a square root of its covariance."""
-    mean, covariance = part.whitened_moments
-    return part.mean + part.scale @ mean, part.scale @ np.linalg.cholesky(covariance)
+def centres_and_roots(mixture: Mixture) -> tuple[Matrix, Array]:
+    """Return each component's mean and a square root of its covariance."""
+    means, roots = np.empty((len(mixture), mixture.dim)), np.empty((len(mixture), mixture.dim, mixture.dim))
+    for rows, parts in mixture.stacks:
+        means[rows], roots[rows] = parts.mean, parts.scale
+        if parts.order:
+            mean, covariance = parts.whitened_moments
+            means[rows] += times(parts.scale, mean)
+            roots[rows] = parts.scale @ np.linalg.cholesky(covariance)
+    return means, roots
 
 
 def mode_labels(mixture: Mixture) -> Indices:
     """Number the modes, which are chains of touching components, and give the guards -1."""
+    means, roots = centres_and_roots(mixture)
     inverse = inverse_scale(mixture.moments[1])
-    means, roots = map(np.array, zip(*map(centre_and_root, mixture.components), strict=True))
     means, roots = (means - mixture.moments[0]) @ inverse.T, inverse @ roots
     covariances = roots @ roots.mT
     covariances += 1e-14 * np.trace(covariances, axis1=1, axis2=2)[:, None, None] * np.eye(mixture.dim)
     touching = np.empty((len(mixture), len(mixture)), dtype=bool)
-    for row, mean, covariance in zip(touching, means, covariances, strict=True):
-        solved = np.linalg.solve(covariances + covariance, (means - mean)[..., None])[..., 0]
-        row[:] = ((means - mean) * solved).sum(axis=1) < _TOUCHING**2
+    for block in row_blocks(len(mixture), covariances.size):
+        gaps = means - means[block, None]
+        solved = np.linalg.solve(covariances + covariances[block, None], gaps[..., None])[..., 0]
+        touching[block] = (gaps * solved).sum(axis=-1) < _TOUCHING**2
     heights = np.log(mixture.weights) - np.linalg.slogdet(roots)[1]
     below = heights - heights[:, None]
     light = mixture.weights <= GUARD_MASS
     guard = light & (touching & (below > _FAINT) & ~light).any(axis=1)
-    labels = connected_components(touching & (np.abs(below) <= _FAINT) & ~guard & ~guard[:, None])[1]
+    labels = linked_labels(touching & (np.abs(below) <= _FAINT) & ~guard & ~guard[:, None])
     return np.where(guard, -1, labels)
+
+
+def _part(mixture: Mixture, chosen: Mask) -> Mode:
+    places, stacks = np.cumsum(chosen) - 1, []
+    for rows, parts in mixture.stacks:
+        if (kept := chosen[rows]).any():
+            stacks.append(Stack(places[rows[kept]], parts if kept.all() else parts.take(kept)))
+    mass = float(mixture.weights[chosen].sum())
+    return Mode(mass, Mixture(mixture.weights[chosen] / mass, tuple(stacks)))
 
 
 def split(mixture: Mixture) -> tuple[list[Mode], Mode | None]:
     """Return the modes, and the guards if there are any."""
-    labels, modes, guards = mode_labels(mixture), [], None
-    for rows in rows_by_label(labels):
-        weights = mixture.weights[rows]
-        mode = Mode(float(weights.sum()), Mixture.of(weights, [mixture.components[row] for row in rows]))
-        if labels[rows[0]] < 0:
-            guards = mode
-        elif mode.mass >= LIGHTEST:
-            modes.append(mode)
-    return modes, guards
+    labels = mode_labels(mixture)
+    parts = {label: _part(mixture, labels == label) for label in sorted(set(labels.tolist()))}
+    guards = parts.pop(-1, None)
+    return [mode for mode in parts.values() if mode.mass >= LIGHTEST], guards
 
 
 def joined(modes: Sequence[Mode]) -> Mixture:
+    if len(modes) == 1:
+        return modes[0].mixture
     return Mixture.joined([mode.mass for mode in modes], [mode.mixture for mode in modes])
 
 
-def with_guards(mixture: Mixture) -> Mixture:
+def with_guards(mixture: Mixture, moments: Moments | None = None) -> Mixture:
     """Add the guards, except to a plain Gaussian."""
-    if len(mixture) == 1 and not mixture.components[0].order:
+    if len(mixture) == 1 and not mixture.order:
         return mixture
-    guards = broad_gaussians(*mixture.moments)
+    guards = broad_gaussians(*(moments or mixture.moments))
     return Mixture.of([*mixture.weights, *_GUARD_MASSES], [*mixture.components, *guards])
 
 
@@ -107,41 +118,27 @@ def weighted_draws(
     shares = mixture.weights**_EVENING / np.sum(mixture.weights**_EVENING)
     edges = np.minimum(np.floor(np.append(0, np.cumsum(shares)) * n + generator.random()).astype(int), n)
     edges[-1] = n
-    points, weights = np.empty(normals.shape), np.empty(n)
-    for (weight, part), start, end in zip(mixture, edges, edges[1:], strict=False):
-        if end > start:
-            points[start:end], shares = part.importance_draws(normals[start:end])
-            weights[start:end] = weight * shares
+    points, weights, counts = np.empty(normals.shape), np.empty(n), np.diff(edges)
+    for rows, parts in mixture.stacks:
+        # Each component's draws are padded to the most that any has, so that all are moved at once.
+        real = np.arange(max(counts[rows].max(), 1)) < counts[rows, None]
+        places = edges[rows, None] + np.arange(real.shape[1])
+        moved, ratios = _importance_draws(parts, normals.T.take(places, axis=1, mode="clip"))
+        ratios *= real
+        ratios *= (mixture.weights[rows] / np.maximum(ratios.sum(axis=1), 1e-300))[:, None]
+        points[places[real]], weights[places[real]] = moved[real], ratios[real]
     return points, weights / weights.sum()
 
 
-@dataclass(frozen=True)
-class Refit:
-    """The size of the mixture that the heaviest mode gets."""
-
-    components: int
-    order: int
-
-    def size(self, ratio: float) -> int:
-        """Return the components for a mode with this ratio of its mass to the heaviest one's."""
-        return int(np.ceil(self.components * np.sqrt(ratio)))
-
-    def __call__(self, clouds: Sequence[tuple[Matrix, Vector]], scale: Matrix) -> list[Mode]:
-        """Fit the modes in each set of weighted draws. `scale` gives a width to a mode that has none."""
-        with blas_threads(1):
-            found = [
-                (float(weights.sum()) * group.mass, group)
-                for points, weights in clouds
-                if weights.any()
-                for group in grouped(points, weights / weights.sum(), scale)
-            ]
-            found.sort(key=lambda pair: -pair[0])
-            modes, heaviest = [], found[0][0]
-            for rank, (mass, group) in enumerate(found):
-                if mass < LIGHTEST * heaviest:
-                    break
-                size = self.size(mass / heaviest) if rank < MOST_GROUPS else 1
-                # A fit is a little wider than its draws, which would compound over the steps.
-                fitted = fit_group(group, size, self.order, _GAUSSIAN_WITHIN)
-                modes.append(Mode(mass, matched_mixture(fitted, group.frame)))
-        return modes
+def _importance_draws(parts: Component, normals: Array) -> tuple[Array, Matrix]:
+    """Turn ``(d, J, n)`` normals into ``(J, n, d)`` points of Gaussians as wide as a stack's laws, and weights."""
+    z = normals
+    ratios: Matrix = np.ones(normals.shape[1:])
+    if parts.order:
+        widening = 2 * np.square(parts.series).sum(axis=2) @ multi_indices(parts.dim, parts.order)
+        z = normals * np.sqrt(1 + widening).T[..., None]
+        ratios = (
+            ManySeries(parts.series, parts.dim, parts.order).squares(np.arange(len(widening)), z) + 1e-300
+        )
+        ratios *= np.exp(np.einsum("djn,djn,jd->jn", normals, normals, widening / -2))
+    return parts.mean[:, None] + z.transpose(1, 2, 0) @ parts.scale.mT, ratios

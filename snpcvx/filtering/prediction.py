@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import block_diag
 
 from snpcvx._arrays import Indices, Matrix, Vector, as_floats, gram_factor
 from snpcvx._errors import InputError, SnpWarning
@@ -16,14 +15,15 @@ from snpcvx.density.component import Component, has_full_row_rank, triangulate
 from snpcvx.density.distribution import mixture_of
 from snpcvx.density.mixture import Mixture
 from snpcvx.density.samples import as_samples, sample_frame
-from snpcvx.estimation.folds import prepare
+from snpcvx.estimation.folds import gaussian_p_value, hermite_moments
 from snpcvx.estimation.peaks import rows_by_label
 from snpcvx.filtering.linear import LinearRuns
 from snpcvx.filtering.matching import matched_draws
 from snpcvx.filtering.modes import draw_shares, split, weighted_draws
-from snpcvx.simulation.samplers import sobol_normals
-from snpcvx.surrogates.choice import choose_surrogate
-from snpcvx.surrogates.families import polynomials
+from snpcvx.simulation.samplers import shifted_sobol_normals
+from snpcvx.surrogates.brief import BriefChoice
+from snpcvx.surrogates.families import Expansion
+from snpcvx.surrogates.nearest import nearest_of
 from snpcvx.surrogates.points import InputPoints
 from snpcvx.surrogates.surrogate import Surrogate
 
@@ -33,16 +33,20 @@ CHEAP_DRAWS = 2**11
 """The draws that carry a belief through one step. The refit's time grows with them, and its error falls."""
 _DRAWS_A_STATE = 32
 """Each mode gets at least this many draws for each of d + 1, however many modes there are."""
+_FAR = 1e6
+"""The squared distance, in deviations, that stands for having no run at all."""
+_STRIDE = 5
+"""A run that is placed at random is one of every so many draws. It is odd, as Sobol points repeat in powers of 2."""
 _LEAST_MASS = 0.1
 """Every run stands for at least this share of the mean mass, so that the far ones count in the surrogate's choice."""
 _NOT_GAUSSIAN = 0.002
 """The p-value below which noise is resampled. It is strict because the test is repeated at every step."""
+_FLAT = 1e-7
+"""Noise with a direction this much thinner than its widest has no density to test, and is taken for Gaussian."""
 _BLUR = 0.25
 """The share of the noise's deviation that is Gaussian when it is resampled: enough to join a few dozen residuals."""
 _CHANCE_ERRORS, _CHANCE_SHARE = 3, 0.2
 """A lead over the affine map is put down to chance within so many standard errors, and this share of the error."""
-_INTERPOLATES, _WORTH_TUNING = 0.6, 1e-3
-"""Below this smoothing a fit is short of runs, and above this error a tuned kernel then repays its cost."""
 
 
 def _draws(
@@ -52,12 +56,13 @@ def _draws(
     modes, dim = split(mixture)[0], mixture.dim
     n = max(CHEAP_DRAWS, budget, 2 * len(modes) * _DRAWS_A_STATE * (dim + 1))
     edges = np.rint(np.append(0, np.cumsum(draw_shares(modes))) * n).astype(int)
-    draws, weights = sobol_normals(2 * dim, n, generator), np.empty(n)
+    draws, weights = shifted_sobol_normals(2 * dim, n, generator), np.empty(n)
     for mode, rows in zip(modes, map(slice, edges, edges[1:]), strict=True):
         points, shares = weighted_draws(mode.mixture, draws[rows, :dim], generator)
         # The noise is matched together with the states, which also removes any chance correlation between them.
         mean, root = mode.mixture.moments
-        wanted = np.pad(mean, (0, dim)), block_diag(root, np.eye(dim))
+        wanted = np.concatenate([mean, np.zeros(dim)]), np.eye(2 * dim)
+        wanted[1][:dim, :dim] = root
         draws[rows] = matched_draws(np.hstack([points, draws[rows, dim:]]), shares, wanted)
         weights[rows] = mode.mass * shares
     labels = np.repeat(np.arange(len(modes)), np.diff(edges))
@@ -71,21 +76,27 @@ def _covering(
 
     Return them, and the mass that lies nearest to each.
     """
-    located = np.ascontiguousarray(
-        (points / np.sqrt(np.diag(np.atleast_2d(np.cov(points.T, aweights=weights))))).T
-    )
+    n = len(points)
+    centred = points.T - (weights @ points)[:, None]
+    located = centred / np.sqrt(np.square(centred) @ weights)[:, None]
     # A light mode needs runs too, so a draw is weighed against the others of its own mode.
     reach = np.minimum(weights * (np.bincount(labels) / np.bincount(labels, weights))[labels], 1.0)
-    distance, rows = np.full(len(points), 1e6), np.empty(size, dtype=np.intp)
-    nearest = np.zeros(len(points), dtype=np.intp)
-    for k, jitter in enumerate(generator.random(size)):
-        appeal = distance * reach
-        # Every other one is drawn in proportion to its appeal, which keeps the bulk well sampled too.
-        cumulative = np.cumsum(appeal)
-        rows[k] = appeal.argmax() if k % 2 else np.searchsorted(cumulative, jitter * cumulative[-1])
-        to_new = np.square(located - located[:, rows[k], None]).sum(axis=0)
-        nearest[to_new < distance] = k
-        distance = np.minimum(distance, to_new)
+    # A draw's appeal is its reach times its squared distance from the runs, which for one run is one product.
+    squares, ones = np.square(located).sum(axis=0), np.ones(n)
+    as_run, as_draw = np.vstack([-2 * located, squares, ones]).T, reach * np.vstack([located, ones, squares])
+    appeal, rows = _FAR * reach, np.empty(size, dtype=np.intp)
+    # Every other run is drawn in proportion to its appeal, which keeps the bulk well sampled too. It is drawn from
+    # every few draws only, as a running sum of them all would take longer than the rest.
+    for k, (first, level) in enumerate(
+        zip(generator.integers(_STRIDE, size=size), generator.random(size), strict=True)
+    ):
+        row = appeal.argmax()
+        if k % 2 == 0 and (below := np.maximum(appeal[first::_STRIDE], 0).cumsum())[-1] > 0:
+            row = first + _STRIDE * below.searchsorted(level * below[-1], "right")
+        rows[k] = row
+        np.minimum(appeal, np.dot(as_run[row], as_draw), out=appeal)
+        appeal[row] = -np.inf
+    nearest = nearest_of(located.T[rows], located.T, 1)[:, 0]
     return rows, np.bincount(nearest, weights, size) + _LEAST_MASS / size
 
 
@@ -104,12 +115,16 @@ def _advance(transition: Transition, states: Matrix, generator: np.random.Genera
     return moved
 
 
-def _is_gaussian(residuals: Matrix, generator: np.random.Generator) -> bool:
-    try:
-        folds = prepare(as_samples(residuals), generator, validate=False)
-    except InputError:  # Noise in fewer directions than there are columns.
+def _is_gaussian(residuals: Matrix) -> bool:
+    n, centred = len(residuals), residuals - residuals.mean(axis=0)
+    whitened, singular, _ = np.linalg.svd(
+        centred / (np.abs(centred).max(axis=0) + 1e-300), full_matrices=False
+    )
+    if singular[-1] <= _FLAT * singular[0]:
         return True
-    return folds.gaussian_p_value(len(residuals)) > _NOT_GAUSSIAN
+    # The test's statistic is the same in every whitened frame.
+    moments = hermite_moments(np.sqrt(n) * whitened.T, np.full(n, 1 / n))
+    return gaussian_p_value(moments, n) > _NOT_GAUSSIAN
 
 
 def _smoothed(resampled: Matrix, gaussian: Matrix) -> Matrix:
@@ -117,11 +132,8 @@ def _smoothed(resampled: Matrix, gaussian: Matrix) -> Matrix:
     return np.sqrt(1 - _BLUR**2) * resampled + _BLUR * gaussian
 
 
-def _is_linear(surrogate: Surrogate) -> bool:
+def _is_linear(surrogate: Surrogate, affine: Expansion | None) -> bool:
     """Say whether an affine map predicts every state about as well as the best surrogate does."""
-    affine = next(
-        polynomials(surrogate.features, (surrogate.outputs - surrogate.offset) / surrogate.spread), None
-    )
     if affine is None:
         return False
     best = np.abs(surrogate.expansion.residuals)
@@ -135,13 +147,17 @@ def _is_linear(surrogate: Surrogate) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Prediction:
-    """Weighted draws of the next state; each mode's rows; its `exact` density, if known; and runs to remember."""
+    """Weighted draws of the next state; each mode's rows; its `exact` density, if known; and runs to remember.
+
+    The draws are `smooth` if a surrogate moved them, which cannot break a mode into more than a fit can follow.
+    """
 
     points: Matrix
     weights: Vector
     modes: list[Indices]
     exact: Density | None = None
     linear: LinearRuns | None = None
+    smooth: bool = True
 
 
 def _is_spread(states: Matrix) -> bool:
@@ -163,7 +179,7 @@ def _through_linear(
 ) -> Prediction:
     residuals = linear.residuals
     root = gram_factor(residuals).T / np.sqrt(len(residuals))
-    gaussian = not linear.noisy.any() or _is_gaussian(residuals[:, linear.noisy], generator)
+    gaussian = not linear.noisy.any() or _is_gaussian(residuals[:, linear.noisy])
     noise = normals @ root.T
     if not gaussian:
         noise = _smoothed(residuals[generator.integers(len(residuals), size=len(points))], noise)
@@ -189,7 +205,7 @@ def _scatter(
     """Draw what the surrogate leaves unexplained: the process noise, and its own error."""
     residuals = surrogate.expansion.residuals * surrogate.spread * surrogate.deflation
     gaussian = normals @ gram_factor(residuals * np.sqrt(surrogate.weights[:, None]))
-    if _is_gaussian(residuals, generator):
+    if _is_gaussian(residuals):
         return gaussian
     return _smoothed(surrogate.scatter(points, generator.integers(2**20, size=len(normals))), gaussian)
 
@@ -212,19 +228,17 @@ def predict(
     good = np.all(np.isfinite(moved), axis=1)
     states, moved, masses = points[rows[good]], moved[good], masses[good]
     with blas_threads(1):
-        surrogate = choose_surrogate(InputPoints(states), moved, masses, quick=True)
-        if surrogate is None:
+        brief = BriefChoice.of(states, moved, masses)
+        if brief is None:
             raise InputError("Too few runs of the transition succeeded to predict from. Raise the budget.")
-        if _is_linear(surrogate):
+        if _is_linear(brief.surrogate, brief.affine):
             linear = LinearRuns(states, moved).joined(earlier)
             return _through_linear(
                 density, linear, points, weights, rows_by_label(labels), normals, generator
             )
         if budget == len(points):
-            return Prediction(moved, masses, rows_by_label(labels[good]))
-        if surrogate.expansion.smoothing < _INTERPOLATES and surrogate.error > _WORTH_TUNING:
-            surrogate = choose_surrogate(InputPoints(states), moved, masses) or surrogate
-        cheap = InputPoints(points)
+            return Prediction(moved, masses, rows_by_label(labels[good]), smooth=False)
+        surrogate, cheap = brief.tuned(), InputPoints(points)
         return Prediction(
             surrogate(cheap) + _scatter(surrogate, cheap, normals, generator), weights, rows_by_label(labels)
         )

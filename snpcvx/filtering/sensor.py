@@ -7,12 +7,11 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
 
-from snpcvx._arrays import Indices, Matrix, Vector, as_floats
+from snpcvx._arrays import Array, Indices, Matrix, Vector, as_floats
 from snpcvx._errors import InputError
-from snpcvx.density.component import LOG_2PI, inverse_scale
-from snpcvx.estimation.peaks import rows_by_label
+from snpcvx.density.component import LOG_2PI, inverse_scale, times
+from snpcvx.estimation.peaks import linked_labels, rows_by_label
 
 REACH = 7.0
 """Whole turns are counted out to so many deviations, past which a Gaussian has 3e-12 of its mass."""
@@ -31,6 +30,8 @@ _WHOLE_RANGE = (0.99, 1.25)
 
 def as_periods(period: Any, size: int) -> Vector:
     """Return one period a measurement, which is 0 where there is none."""
+    if period is None:
+        return np.zeros(size)
     given = np.array(period, dtype=object)
     if given.shape not in ((), (size,)):
         raise InputError(f"Give one period, or one period or None for each of the {size} measured values.")
@@ -58,6 +59,8 @@ class Reading:
 
     def wrapped(self, differences: Matrix) -> Matrix:
         """Return differences the short way round."""
+        if not self.periods.any():
+            return differences
         periods = np.where(self.periods > 0, self.periods, 1)
         return np.where(self.periods > 0, (differences + periods / 2) % periods - periods / 2, differences)
 
@@ -71,7 +74,7 @@ class Reading:
         """For each set of entries with correlated noise: their places, the noise's factor, and their shifts."""
         turns = np.array(self.turns(self.noise))
         blocks: list[tuple[Indices, Matrix, Matrix]] = []
-        for rows in rows_by_label(connected_components(self.noise != 0)[1]):
+        for rows in rows_by_label(linked_labels(self.noise != 0)):
             if np.prod(2.0 * turns[rows] + 1) > _MOST_TURNS:
                 raise InputError(
                     "Too many periodic measurements have noise that is both correlated and wide beside their "
@@ -102,14 +105,20 @@ class Reading:
         offsets = np.clip(offsets - mean, -_FARTHEST, _FARTHEST)
         return centre + mean, offsets.T * weights @ offsets
 
-    def surprise(self, mean: Vector, spread: Matrix) -> tuple[float, float]:
-        """Return the deviations from a prediction to `y`, and the log-density of a Gaussian one there."""
-        covariance = spread + self.noise
-        factor = np.linalg.cholesky(covariance + 1e-14 * np.diag(np.diag(covariance)))
+    def surprises(self, means: Array, spreads: Array) -> tuple[Array, Array]:
+        """Return the deviations from predictions to `y`, and the log-densities of Gaussian ones there.
+
+        Any leading axes run over the predictions.
+        """
+        factors = np.linalg.cholesky((spreads + self.noise) * (1 + 1e-14 * np.eye(len(self.y))))
         with np.errstate(over="ignore", invalid="ignore"):
-            distance = np.hypot.reduce(inverse_scale(factor) @ self.wrapped(self.y - mean), initial=0.0)
-            distance = np.nan_to_num(distance, nan=np.inf, posinf=np.inf)
-            log_density = -(distance**2 + len(mean) * LOG_2PI) / 2 - np.log(np.diag(factor)).sum()
+            whitened = times(inverse_scale(factors), self.wrapped(self.y - means))
+            distances = np.fmin(np.hypot.reduce(whitened, axis=-1, initial=0.0), np.inf)
+            log_volumes = np.log(np.linalg.diagonal(factors)).sum(axis=-1)
+            return distances, -(distances**2 + len(self.y) * LOG_2PI) / 2 - log_volumes
+
+    def surprise(self, mean: Vector, spread: Matrix) -> tuple[float, float]:
+        distance, log_density = self.surprises(mean, spread)
         return float(distance), float(log_density)
 
 

@@ -2,22 +2,21 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from snpcvx._arrays import Matrix, Vector
+from snpcvx._arrays import Array, Matrix, Vector
 from snpcvx._errors import InputError
-from snpcvx.density.component import Component
 from snpcvx.density.measurement import Measurement
-from snpcvx.density.mixture import Mixture
+from snpcvx.density.mixture import Mixture, stacked
 from snpcvx.density.samples import effective_size
 from snpcvx.filtering.modes import (
     GUARD_MASS,
     LIGHTEST,
     Mode,
-    Refit,
-    centre_and_root,
+    centres_and_roots,
     draw_shares,
     joined,
     mode_labels,
@@ -25,8 +24,9 @@ from snpcvx.filtering.modes import (
     weighted_draws,
     with_guards,
 )
+from snpcvx.filtering.refit import Refit
 from snpcvx.filtering.sensor import Reading, whole_turns
-from snpcvx.simulation.samplers import sobol_normals
+from snpcvx.simulation.samplers import shifted_sobol_normals
 
 Measure = Callable[[Matrix], Matrix]
 
@@ -35,6 +35,10 @@ WEIGHTED_DRAWS, _FEWEST_DRAWS = 2**13, 2**11
 _MOST_STAGES = 25
 _MOST_IMAGES = 256
 """An exact periodic update copies a component for each turn that it spans. Past this many, draws cost less."""
+_ORDINARY = 6.0
+"""Within so many deviations a measurement gets no warning, however few values it has."""
+_DROPPED = 1e-30
+"""An exact update drops the components that it leaves with less weight than this."""
 _HOPELESS = np.log(LIGHTEST) - 20
 """A mode is not refitted if a rough estimate puts its log share below this; the 20 nats allow for the roughness."""
 _STILL_EVEN = 0.25
@@ -46,45 +50,59 @@ A thin ring needs two or three doublings, and most beliefs need none.
 """
 
 
+class Images(NamedTuple):
+    """Copies of a belief's components, the measured values for all or for each, and the log of their total weight."""
+
+    copies: Mixture
+    y: Array
+    log_mass: float
+
+
+def _predictions(prior: Mixture, matrix: Matrix) -> tuple[Matrix, Array]:
+    """Return the mean and covariance of ``matrix @ x`` under each component."""
+    means, roots = centres_and_roots(prior)
+    roots = matrix @ roots
+    return means @ matrix.T, roots @ roots.mT
+
+
 def linear_distances(prior: Mixture, matrix: Matrix, reading: Reading) -> tuple[float, float]:
-    """Return the measurement's deviations from the nearest component's prediction, and from the whole belief's."""
+    """Return the measurement's deviations from the nearest component's prediction, and from the whole belief's.
 
-    def distance(mean: Vector, root: Matrix) -> float:
-        return reading.surprise(matrix @ mean, (matrix @ root) @ (matrix @ root).T)[0]
+    If some heavy component finds it ordinary, both are that component's.
+    """
+    distances = reading.surprises(*_predictions(prior, matrix))[0]
+    if (nearest := distances[prior.weights > GUARD_MASS].min(initial=np.inf)) < _ORDINARY:
+        return nearest, nearest
+    mean, root = (matrix @ each for each in prior.moments)
+    counted = (mode_labels(prior) >= 0) & (prior.weights >= LIGHTEST)
+    return distances[counted].min(), reading.surprise(mean, root @ root.T)[0]
 
-    counted = np.flatnonzero((mode_labels(prior) >= 0) & (prior.weights >= LIGHTEST))
-    return min(distance(*centre_and_root(prior.components[k])) for k in counted), distance(*prior.moments)
 
-
-def linear_images(
-    prior: Mixture, matrix: Matrix, reading: Reading
-) -> list[tuple[float, Component, Vector]] | None:
-    """Pair each weighted component with every value that `y` can stand for there; None if they are too many."""
+def linear_images(prior: Mixture, matrix: Matrix, reading: Reading) -> Images | None:
+    """Copy each component for every value that `y` can stand for there; None if they are too many."""
     if not reading.periods.any():
-        return [(weight, part, reading.y) for weight, part in prior]
-    images: list[tuple[float, Component, Vector]] = []
-    for (weight, part), label in zip(prior, mode_labels(prior), strict=True):
-        mean, root = (matrix @ each for each in centre_and_root(part))
+        return Images(prior, reading.y, 0.0)
+    owners: list[int] = []
+    values = []
+    for k, (mean, spread, label) in enumerate(
+        zip(*_predictions(prior, matrix), mode_labels(prior), strict=True)
+    ):
         # A guard spans many turns only because it is broad, and its copies would pass for modes.
-        turns = reading.turns(reading.noise + (root @ root.T if label >= 0 else 0))
-        if len(images) + np.prod(2 * np.array(turns, dtype=float) + 1) > _MOST_IMAGES:
+        turns = reading.turns(reading.noise + (spread if label >= 0 else 0))
+        if len(owners) + np.prod(2 * np.array(turns, dtype=float) + 1) > _MOST_IMAGES:
             return None
         nearest = np.where(reading.periods > 0, mean + reading.wrapped(reading.y - mean), reading.y)
-        images += [(weight, part, nearest + turn * reading.periods) for turn in whole_turns(turns)]
-    return images
+        values.append(nearest + whole_turns(turns) * reading.periods)
+        owners += [k] * len(values[-1])
+    weights = prior.weights[owners]
+    copies = Mixture(weights / weights.sum(), stacked([prior.components[k] for k in owners]))
+    return Images(copies, np.vstack(values), float(np.log(weights.sum())))
 
 
-def exact_update(
-    images: Sequence[tuple[float, Component, Vector]], matrix: Matrix, noise: Matrix
-) -> "Posterior | None":
+def exact_update(images: Images, matrix: Matrix, noise: Matrix) -> "Posterior | None":
     """Return the posterior and the log evidence, or None if no component can explain the measurement."""
-    results = [Measurement.of(y, matrix, noise, part.dim).apply(part) for _, part, y in images]
-    logs = np.log([weight for weight, *_ in images]) + [evidence for evidence, _ in results]
-    if not np.isfinite(logs.max()):
-        return None
-    shares = special.softmax(logs)
-    parts = [law or part for (_, law), (_, part, _) in zip(results, images, strict=True)]
-    return Posterior(Mixture.of(np.where(shares > 1e-30, shares, 0), parts), float(special.logsumexp(logs)))
+    mixture, log_evidence = Measurement.whitened(images.y, matrix, noise).posterior(images.copies, _DROPPED)
+    return None if mixture is None else Posterior(mixture, log_evidence + images.log_mass)
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +117,7 @@ class Cloud:
 
     @classmethod
     def of(cls, mode: Mode, n: int, generator: np.random.Generator) -> "Cloud":
-        normals = sobol_normals(mode.mixture.dim, n, generator)
+        normals = shifted_sobol_normals(mode.mixture.dim, n, generator)
         points, weights = weighted_draws(mode.mixture, normals, generator)
         return cls(mode, points, weights, mode.mixture.logpdf(points))
 
@@ -117,7 +135,9 @@ class Cloud:
         rows, previous = self.weights > 0, np.inf
         for size in (refit.components << k for k in range(_MOST_DOUBLINGS + 1)):
             mixture = joined(
-                replace(refit, components=size)([(self.points, self.weights)], self.mode.mixture.moments[1])
+                replace(refit, components=size)(
+                    [(self.points, self.weights)], lambda: self.mode.mixture.moments[1]
+                )
             )
             # The guards hold up the far tails, which would otherwise decide the divergence.
             misfit = self.weights[rows] @ (
@@ -227,7 +247,7 @@ class Reweighting:
         for _ in range(_MOST_STAGES - 1):
             if (power := _next_power(logs, fit, power)) == 1:
                 break
-            modes = refit([(points, special.softmax(logs + power * fit))], prior.moments[1])
+            modes = refit([(points, special.softmax(logs + power * fit))], lambda: prior.moments[1])
             evened = Mixture.joined(draw_shares(modes), [mode.mixture for mode in modes])
             proposal = Mode(1.0, with_guards(evened))
             drawn, predicted = Cloud.of(proposal, WEIGHTED_DRAWS, self._generator).measured(self._measure)

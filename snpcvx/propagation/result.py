@@ -19,7 +19,7 @@ from snpcvx.simulation import Runs
 from snpcvx.simulation.runs import density_of, output_samples, tally_of
 
 _COMPONENTS, _COMPONENTS_ON_A_LINE = 96, 32
-"""The size of the mixture fitted to the cheap draws. More follow thin clouds better, and slow every question."""
+"""The usual size of the mixture fitted to the cheap draws. More follow it more closely, and slow every question."""
 _HARMLESS_HOLE = 0.01
 """The probability of uncovered inputs from which the density comes with a warning."""
 
@@ -121,7 +121,11 @@ class Propagation(Answers):
     def _fitted(self) -> Density:
         draws = self._lesson.fitted_draws
         samples = output_samples(draws.outputs, draws.weights, self.runs.names)
-        return fit_draws(samples, _COMPONENTS_ON_A_LINE if self._width == 1 else _COMPONENTS)
+        if self._width == 1:
+            return fit_draws(samples, _COMPONENTS_ON_A_LINE)
+        # Noise that is put back into the draws has already thickened their cloud by the surrogate's error.
+        errors = None if draws.surrogate.leaves_noise else draws.forecast.likely_errors[:, samples.rows]
+        return fit_draws(samples, _COMPONENTS, errors=errors)
 
     def _reference(self, column: int, rows: Tally) -> Tally:
         """Runs that follow another law are no test of the density, so the cheap draws stand in for them."""

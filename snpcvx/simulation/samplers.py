@@ -1,12 +1,13 @@
 """Drawing a model's inputs from their distribution."""
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from scipy import special
 
-from snpcvx._arrays import Matrix, Vector
+from snpcvx._arrays import Matrix, Vector, frozen
 from snpcvx._errors import InputError, check_choice
 from snpcvx._sobol import sobol
 from snpcvx.simulation.inputs import InputLaw, as_inputs
@@ -16,11 +17,29 @@ SAMPLERS = (*UNWEIGHTED, "importance")
 
 # The share of an importance sample that comes from the inputs themselves. No weight exceeds its inverse.
 _DEFENSIVE = 0.3
+# More Sobol points than this take longer to make than to scramble, so keeping them would only hold memory.
+_KEPT_POINTS = 2**14
 
 
 def sobol_normals(rank: int, n: int, generator: np.random.Generator) -> Matrix:
     """Return the first `n` points of a scrambled Sobol sequence, as ``(n, rank)`` standard normals."""
     return special.ndtri(sobol(rank, n, int(generator.integers(2**63))))
+
+
+@lru_cache(maxsize=8)
+def _sobol_digits(rank: int, n: int) -> np.ndarray:
+    return frozen((sobol(rank, n, 0).T * 2.0**52).astype(np.int64, order="C"))
+
+
+def shifted_sobol_normals(rank: int, n: int, generator: np.random.Generator) -> Matrix:
+    """As `sobol_normals`, for those who ask again and again: one kept scrambling, with its digits flipped at random.
+
+    Each point is still uniform and the set as even, for a tenth of the time that a new scrambling takes.
+    """
+    if n > _KEPT_POINTS:
+        return sobol_normals(rank, n, generator)
+    digits = _sobol_digits(rank, 1 << (n - 1).bit_length())[:, :n] ^ generator.integers(2**52, size=(rank, 1))
+    return special.ndtri((digits + 0.5) * 0.5**52).T
 
 
 def _latin_normals(rank: int, n: int, generator: np.random.Generator) -> Matrix:

@@ -20,13 +20,13 @@ from snpcvx.surrogates.points import InputPoints, View, views_of
 from snpcvx.surrogates.shapes import Shape
 from snpcvx.surrogates.surrogate import Surrogate, mean_and_deviation
 
-_FEWEST_RUNS = 8
+FEWEST_RUNS = 8
 """Among fewer, one of the many fits would pass cross-validation by chance."""
 _MOST_RUNS = 2_000
 """A kernel fit's time grows with the cube of this."""
 _MOST_SURPRISES = 200
 """Of more runs than that, this many places are kept for those that a fit to the rest misses most."""
-_MOST_QUICK_RUNS = 400
+MOST_QUICK_RUNS = 400
 """Above this, a quick choice is among polynomials alone."""
 _ROUNDING = 1e-9
 """Fits whose errors are below this share of the spread are equally exact."""
@@ -69,7 +69,7 @@ def _examples(
     order = np.argsort(first)
     rows = good[first[order]]
     weights = np.asarray(np.bincount(group.ravel(), weights[good])[order], dtype=float)
-    if len(np.unique(points.inputs[rows[weights > 0]], axis=0)) < _FEWEST_RUNS:
+    if len(np.unique(points.inputs[rows[weights > 0]], axis=0)) < FEWEST_RUNS:
         return None
     weights = weights / weights.sum()
     importance = weights + placed_share * (weights == 0) / max(np.count_nonzero(weights == 0), 1)
@@ -101,10 +101,15 @@ def _from_many(examples: _Examples, choose: Callable[[_Examples], Surrogate | No
     return choose(part(surprises)) if surprises.size else first
 
 
-def _emphasis(outputs: Matrix, weights: Vector) -> Matrix:
+def thin_emphasis(outputs: Matrix, weights: Vector) -> Matrix:
     """Return the map under which errors are compared: it magnifies the cloud's thin directions, within reason."""
     variances, axes = np.linalg.eigh(outputs.T * weights @ outputs)
     return axes / np.sqrt(np.maximum(variances, _THINNEST * max(variances[-1], 1e-300)))
+
+
+def mean_miss(residuals: Matrix, importance: Vector) -> float:
+    """Return what the choice minimises. Fits exact to rounding tie, and the first, which is the simplest, wins."""
+    return max(float(importance @ np.sqrt(np.einsum("nk,nk->n", residuals, residuals))), _ROUNDING)
 
 
 def _best(
@@ -113,7 +118,7 @@ def _best(
     """Return the best fit of one shape. Runs that it clips, and those set `aside`, test the fit but do not bend it."""
     counted = np.ones(len(examples.outputs), dtype=bool) if aside is None else ~aside
     used = counted & ~(shape.saturated & shape.clipped)
-    if used.sum() < _FEWEST_RUNS:
+    if used.sum() < FEWEST_RUNS:
         return None
     smooth, fitted = shape.to_smooth(examples.outputs), examples[used]
     offset, spread = mean_and_deviation(smooth, examples.weights)
@@ -149,15 +154,14 @@ def _best(
             *polynomials(view(fitted.points), scaled, levels),
             *(
                 ()
-                if quick and len(scaled) > _MOST_QUICK_RUNS
+                if quick and len(scaled) > MOST_QUICK_RUNS
                 else kernel_fits(view(fitted.points), scaled, tuning, levels)
             ),
         )
     ]
-    emphasis = _emphasis((smooth - offset) / spread, examples.weights) / spread[:, None]
-    # Among fits that are exact to rounding, the first is the simplest and extrapolates best.
+    emphasis = thin_emphasis((smooth - offset) / spread, examples.weights) / spread[:, None]
     importance = examples.importance * counted
-    fits.sort(key=lambda fit: max(importance @ np.linalg.norm(fit.residuals @ emphasis, axis=1), _ROUNDING))
+    fits.sort(key=lambda fit: mean_miss(fit.residuals @ emphasis, importance))
     scores = {fit.name: 0.0 for fit in fits} | {fit.name: fit.error for fit in reversed(fits)}
     return replace(fits[0], scores=scores) if fits else None
 

@@ -12,12 +12,16 @@ import numpy as np
 from scipy import linalg, optimize
 from scipy.spatial.distance import cdist
 
-from snpcvx._arrays import Indices, Matrix, Vector, row_blocks
+from snpcvx._arrays import Indices, Matrix, Vector, row_blocks, squared_distances
 from snpcvx.hermite.basis import basis
 from snpcvx.hermite.indices import count
 
 _MOST_TERMS = 500
 _TUNING_RUNS = 200
+_ROUGH_TOLERANCE = 1e-2
+"""A rough tuning stops once a step gains less than this share of the loss, after about half of the steps."""
+_FEW_PROCESSES = ((0.75, 1e-6), (1.5, 1e-4), (3.0, 1e-3))
+"""Lengths and nuggets. On steps of six filtering problems, these three erred as little as nine fits."""
 _SINGULAR = 1e-9
 """A term, or a run's influence on its own prediction, that is independent of the rest by less than this is not."""
 
@@ -35,23 +39,30 @@ def _quintic(squares: Matrix) -> Matrix:
 
 def _matern(squares: Matrix) -> Matrix:
     r = np.sqrt(5 * squares)
-    return (1 + r + r * r / 3) * np.exp(-r)
+    values = squares * (5 / 3)
+    values += r
+    values += 1
+    values *= np.exp(np.negative(r, out=r), out=r)
+    return values
 
 
-def _matern_slope(squares: Matrix) -> Matrix:
-    r = np.sqrt(5 * squares)
-    return -5 / 6 * (1 + r) * np.exp(-r)
+def _matern_slope(squares: Matrix, values: Matrix) -> Matrix:
+    r = np.sqrt(5 * squares) + 1
+    return values * r / (-1.2 * r - 2 * squares)
 
 
 def _bell(squares: Matrix) -> Matrix:
-    return np.exp(-squares / 2)
+    values = -0.5 * squares
+    return np.exp(values, out=values)
 
 
-def _bell_slope(squares: Matrix) -> Matrix:
-    return -_bell(squares) / 2
+def _bell_slope(squares: Matrix, values: Matrix) -> Matrix:
+    return -0.5 * values
 
 
 Kernel = Callable[[Matrix], Matrix]
+Slope = Callable[[Matrix, Matrix], Matrix]
+"""A kernel's derivative in the squared distance, from that and the kernel's values."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,13 +89,12 @@ class Expansion:
 
     def __call__(self, features: Matrix) -> Matrix:
         values = np.empty((len(features), self.trend.shape[1]))
-        for block in row_blocks(len(features), len(self.trend) + len(self.residuals), 1 << 16):
+        for block in row_blocks(len(features), len(self.trend), 1 << 16):
             values[block] = basis(features[block].T, self.degree).T @ self.trend
-            if self.kernel is not None and self.loads is not None:
-                values[block] += (
-                    self.kernel(cdist(features[block] @ self.metric, self.centres, "sqeuclidean"))
-                    @ self.loads
-                )
+        if self.kernel is not None and self.centres is not None and self.loads is not None:
+            for block in row_blocks(len(features), len(self.centres), 1 << 16):
+                squares = squared_distances(features[block] @ self.metric, self.centres)
+                values[block] += self.kernel(np.abs(squares, out=squares)) @ self.loads
         return values
 
 
@@ -128,7 +138,7 @@ def polynomials(features: Matrix, outputs: Matrix, levels: Levels = ()) -> Itera
         )
         _leave_out_levels(residuals, levels, partial(_unexplained, span), misfit, outputs)
         trend = np.zeros((count(dim, degree), outputs.shape[1]))
-        trend[kept[:size]] = linalg.solve_triangular(r[:size, :size], projected)
+        trend[kept[:size]] = linalg.lapack.dtrtrs(r[:size, :size], projected)[0]
         yield Expansion(
             f"polynomial chaos of degree {degree}",
             residuals,
@@ -159,14 +169,13 @@ def _kernel_fit(
     if len(terms) > n - 3:
         return
     gram = kernel(cdist(centres, centres, "sqeuclidean"))
-    gram[np.diag_indices(n)] += nugget + 1e-15 * np.abs(gram).mean()
-    system = np.block([[gram, terms.T], [terms, np.zeros((len(terms), len(terms)))]])
+    gram.ravel()[:: n + 1] += nugget + 1e-15 * np.abs(gram).mean()
+    system, right = np.zeros((n + len(terms),) * 2), np.zeros((n + len(terms), outputs.shape[1]))
+    system[:n, :n], system[n:, :n], system[:n, n:], right[:n] = gram, terms, terms.T, outputs
     factors, pivots, singular = linalg.lapack.dgetrf(system)
     if singular:
         return
-    solution, _ = linalg.lapack.dgetrs(
-        factors, pivots, np.vstack([outputs, np.zeros((len(terms), outputs.shape[1]))])
-    )
+    solution, _ = linalg.lapack.dgetrs(factors, pivots, right)
     inverse = linalg.lapack.dgetri(factors, pivots, lwork=64 * n)[0]
     diagonal = np.diag(inverse)[:n]
     if np.all(diagonal > 0):
@@ -177,27 +186,33 @@ def _kernel_fit(
         yield Expansion(name, residuals, degree, solution[n:], metric, slack, kernel, centres, solution[:n])
 
 
-def _tune(features: Matrix, outputs: Matrix, kernel: Kernel, slope: Kernel) -> tuple[Vector, float, float]:
+def _tune(
+    features: Matrix, outputs: Matrix, kernel: Kernel, slope: Slope, tolerance: float = 1e-4
+) -> tuple[Vector, float, float]:
     """Maximise the marginal likelihood; return each feature's inverse length, the nugget and the loss."""
     n, dim = features.shape
     gaps = np.square(features.T[:, :, None] - features.T[:, None]).reshape(dim, -1)
-    centred = outputs - outputs.mean(axis=0)
+    centred, identity = outputs - outputs.mean(axis=0), np.eye(n)
 
     def loss(logs: Vector) -> tuple[float, Vector]:
         rates, nugget = np.exp(2 * logs[:-1]), np.exp(logs[-1])
         squares = (rates @ gaps).reshape(n, n)
-        factor = linalg.cholesky(kernel(squares) + nugget * np.eye(n), check_finite=False)
-        inverse = linalg.cho_solve((factor, False), np.eye(n), check_finite=False)
+        values = kernel(squares)
+        factor = linalg.cholesky(values + nugget * identity, lower=True, check_finite=False)
+        root = linalg.lapack.dtrtri(factor, lower=True)[0]
+        inverse = root.T @ root
         loads = inverse @ centred
         variances = np.maximum((loads * centred).sum(axis=0) / n, 1e-30)
         pull = (inverse - (loads / variances) @ loads.T / len(variances)) / n
-        gradient = np.append(2 * rates * (gaps @ (pull * slope(squares)).ravel()), nugget * np.trace(pull))
+        gradient = np.append(
+            2 * rates * (gaps @ (pull * slope(squares, values)).ravel()), nugget * np.trace(pull)
+        )
         return np.log(variances).mean() + 2 * np.log(np.diag(factor)).mean(), gradient
 
     start = np.append(np.full(dim, -np.log(1.5 * np.sqrt(dim))), -7.0)
     bounds = [(-7.0, 2.5)] * dim + [(-23.0, 1.0)]
     found = optimize.minimize(
-        loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": 30, "ftol": 1e-4}
+        loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"maxfun": 30, "ftol": tolerance}
     )
     return np.exp(found.x[:-1]), float(np.exp(found.x[-1])), float(found.fun)
 
@@ -205,13 +220,39 @@ def _tune(features: Matrix, outputs: Matrix, kernel: Kernel, slope: Kernel) -> t
 Tuning = list[tuple[str, Kernel, Matrix, float]]
 
 
+def _slope_axes(features: Matrix, outputs: Matrix) -> Matrix:
+    """Return the directions in which the features move the outputs, strongest first."""
+    return np.linalg.svd(np.linalg.lstsq(basis(features.T, 1).T, outputs)[0][1:])[0]
+
+
+def roughly_tuned_fit(features: Matrix, outputs: Matrix) -> Iterator[Expansion]:
+    """Yield one tuned Gaussian process, of the kernel that extrapolates safest."""
+    rows = np.unique(np.linspace(0, len(features) - 1, _TUNING_RUNS).astype(int))
+    rotation = _slope_axes(features, outputs)
+    rates, nugget, _ = _tune(
+        features[rows] @ rotation, outputs[rows], _matern, _matern_slope, _ROUGH_TOLERANCE
+    )
+    yield from _kernel_fit(
+        "a Matern Gaussian process", features, outputs, _matern, rotation * rates, 0, (), nugget
+    )
+
+
+def few_kernel_fits(features: Matrix, outputs: Matrix) -> Iterator[Expansion]:
+    """Yield a few isotropic Gaussian processes, which need no tuning."""
+    dim = features.shape[1]
+    for length, nugget in _FEW_PROCESSES:
+        metric = np.eye(dim) / (length * np.sqrt(dim))
+        yield from _kernel_fit(
+            "a squared-exponential Gaussian process", features, outputs, _bell, metric, 0, (), nugget
+        )
+
+
 def tune_processes(features: Matrix, outputs: Matrix) -> Tuning:
     """Choose each kernel's metric and nugget, along the inputs or along the directions that move the outputs."""
     rows = np.unique(np.linspace(0, len(features) - 1, _TUNING_RUNS).astype(int))
     features, outputs = features[rows], outputs[rows]
     dim = features.shape[1]
-    slopes = np.linalg.lstsq(basis(features.T, 1).T, outputs)[0][1:]
-    rotations = [np.eye(dim), np.linalg.svd(slopes)[0]][: min(dim, 2)]
+    rotations = [np.eye(dim), _slope_axes(features, outputs)][: min(dim, 2)]
     tuned = [
         (*_tune(features @ rotation, outputs, _matern, _matern_slope), rotation) for rotation in rotations
     ]

@@ -3,22 +3,30 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from snpcvx._arrays import Indices, Matrix, row_blocks
+from snpcvx._arrays import Indices, Matrix, row_blocks, squared_distances
 
-_TREE_DIMENSIONS = 4
-"""In more dimensions a tree prunes so little that one matrix product with all the runs is quicker."""
+_TREE_DIMENSIONS, _TREE_RUNS = 4, 200
+"""In more dimensions, or among fewer runs, a tree prunes so little that one matrix product with them all is quicker."""
+
+
+def nearest_of(runs: Matrix, points: Matrix, count: int) -> Indices:
+    """Return the rows of a few of the `runs` nearest to each point, nearest first, by comparing them all."""
+    rows = np.empty((len(points), count), dtype=np.intp)
+    for block in row_blocks(len(points), len(runs), 1 << 16):
+        squares = squared_distances(points[block], runs)
+        for k in range(count):
+            rows[block, k] = best = squares.argmin(axis=1)
+            if k < count - 1:
+                squares[np.arange(len(best)), best] = np.inf
+    return rows
 
 
 def nearest_rows(tree: KDTree, points: Matrix, count: int) -> tuple[Matrix, Indices]:
     """Return the distances to a few of the tree's rows nearest to each point, and those rows, nearest first."""
-    if tree.m <= _TREE_DIMENSIONS:
+    if tree.m <= _TREE_DIMENSIONS and tree.n > _TREE_RUNS:
         return tree.query(points, range(1, count + 1))
-    rows, halves = np.empty((len(points), count), dtype=np.intp), np.square(tree.data).sum(axis=1) / 2
-    distances = np.empty(rows.shape)
-    for block in row_blocks(len(points), tree.n, 1 << 16):
-        nearness = points[block] @ tree.data.T - halves
-        for k in range(count):
-            rows[block, k] = best = nearness.argmax(axis=1)
-            nearness[np.arange(len(best)), best] = -np.inf
-            distances[block, k] = np.linalg.norm(points[block] - tree.data[best], axis=1)
+    rows, distances = nearest_of(tree.data, points, count), np.empty((len(points), count))
+    for k in range(count):
+        gaps = points - tree.data[rows[:, k]]
+        distances[:, k] = np.sqrt(np.einsum("nd,nd->n", gaps, gaps))
     return distances, rows

@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 from scipy.spatial import KDTree
 
-from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector
+from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector, squared_distances
 from snpcvx.density import Region
 from snpcvx.density.regions import signed_distance
 from snpcvx.surrogates.families import Expansion, Tuning
-from snpcvx.surrogates.nearest import nearest_rows
+from snpcvx.surrogates.nearest import nearest_of, nearest_rows
 from snpcvx.surrogates.points import InputPoints, View
 from snpcvx.surrogates.shapes import Shape
 
@@ -18,6 +18,8 @@ _NEIGHBOURS = 3
 """A prediction's error is judged by so many runs. One may be right by luck; many would bring in distant errors."""
 _NOISE_NEIGHBOURS = 16
 """A random model's scatter is drawn from so many runs, which lets its size change with the inputs."""
+_ERROR_NEIGHBOURS = 5
+"""Or from so many, if the residuals are mostly the fit's own error, whose size changes faster."""
 _LEAST_LENGTH = 0.1
 """A direction that seems not to matter keeps this share of its length, since that too was only estimated."""
 _MOST_GROWTH = 10.0
@@ -42,6 +44,12 @@ class Forecast:
     errors: Array
     nearest: Indices
     piled: Matrix | None
+
+    @property
+    def likely_errors(self) -> Array:
+        """The errors that the nearest runs suggest, in the outputs' own units and within their limits."""
+        moved = np.array([self.shape.clip(self.smooth + error) for error in self.errors[:_NEIGHBOURS]])
+        return moved - self.shape.clip(self.smooth)
 
     def margins(self, region: Region, size: float = 1.0) -> tuple[Vector, Matrix]:
         """Return each point's signed distance from a region's boundary, and a row of them for each of the ways in
@@ -150,13 +158,17 @@ class Surrogate:
         return left * np.maximum(lengths / lengths[0], _LEAST_LENGTH)
 
     @cached_property
+    def _located(self) -> Matrix:
+        return self.features @ self._metric
+
+    @cached_property
     def _tree(self) -> tuple[KDTree, Vector]:
-        tree = KDTree(self.features @ self._metric)
+        tree = KDTree(self._located)
         return tree, np.maximum(tree.query(tree.data, 2)[0][:, 1], 1e-12)
 
     def nearest_among(self, chosen: Mask, runs: Mask) -> Indices:
         """Return those of the `chosen` runs that are the nearest of them to one of `runs`."""
-        located, rows = self._tree[0].data, np.flatnonzero(chosen)
+        located, rows = self._located, np.flatnonzero(chosen)
         return np.unique(rows[KDTree(located[rows]).query(located[runs])[1]])
 
     @property
@@ -164,15 +176,19 @@ class Surrogate:
         """A typical error over a leave-one-out residual: a new point has a run at about half the distance."""
         return float(np.sqrt(0.25 + 0.75 * self.expansion.smoothing))
 
-    def _nearby_run(self, points: InputPoints, picks: np.ndarray) -> Indices:
-        neighbours = min(_NOISE_NEIGHBOURS, len(self.features))
-        return np.asarray(
-            self._tree[0].query(self.locate(points), neighbours)[1][np.arange(len(picks)), picks % neighbours]
+    def _nearby_run(self, nearest: Indices, picks: np.ndarray) -> Indices:
+        """Pick one of the runs about each of the runs `nearest`."""
+        size = min(
+            _NOISE_NEIGHBOURS if self.expansion.smoothing >= _AVERAGES else _ERROR_NEIGHBOURS,
+            len(self.features),
         )
+        about = np.argpartition(squared_distances(self._located, self._located), size - 1)
+        return np.asarray(about[nearest, picks % size])
 
     def scatter(self, points: InputPoints, picks: np.ndarray) -> Matrix:
         """Return for each point the residual of a run near it; `picks` holds random whole numbers."""
-        return self.residuals[self._nearby_run(points, picks)] * self.deflation
+        nearest = nearest_of(self._located, self.locate(points), 1)[:, 0]
+        return self.residuals[self._nearby_run(nearest, picks)] * self.deflation
 
     def _nearby_errors(self, points: InputPoints) -> tuple[Indices, Array]:
         """Return the runs nearest to each point, and the ``(4, n, outputs)`` errors that theirs suggest there.
@@ -203,6 +219,11 @@ class Surrogate:
         share = np.square(self.shape.half_steps).mean(axis=0) / 3 / (np.square(noise).mean(axis=0) + 1e-300)
         return noise * np.sqrt(np.maximum(1 - share, 0.0))
 
+    @property
+    def leaves_noise(self) -> bool:
+        """Whether the fit averages away scatter that the model has."""
+        return self.expansion.smoothing >= _AVERAGES and self.error > _EXACT
+
     def forecast(self, points: InputPoints, picks: np.ndarray | None = None) -> Forecast:
         """Predict outputs like the model's. With `picks`, as for `scatter`, a random model's noise is put back."""
         smooth, shape = self.smooth(points), self.shape
@@ -213,9 +234,9 @@ class Surrogate:
             gap = np.zeros(smooth.shape)
             gap[near] = self.whole.smooth(points[near]) - smooth[near]
             smooth, errors = smooth + gap, np.vstack([errors, gap[None] / 2])
-        if picks is not None and self.expansion.smoothing >= _AVERAGES and self.error > _EXACT:
+        if picks is not None and self.leaves_noise:
             # What seems to be noise may yet be the fit's own error.
-            noise = self._noise[self._nearby_run(points, picks)]
+            noise = self._noise[self._nearby_run(nearest[:, 0], picks)]
             smooth, errors = smooth + noise, np.vstack([errors, noise[None]])
         outputs, piled = shape.realistic(smooth), None
         if shape.flags.any():

@@ -68,3 +68,22 @@ def test_modes_with_a_gaussians_low_moments_are_kept():
 @pytest.mark.parametrize("dim", [1, 3])
 def test_gaussian_draws_of_a_line_give_one_component(dim):
     assert fitted(np.copy, dim).n_components == 1
+
+
+def test_a_thin_sheet_that_bends_across_its_length_is_followed():
+    def sheet(z):
+        return np.column_stack([z[:, :3], z[:, 0] + 0.02 * z[:, 1] ** 2 + 1e-3 * z[:, 3], z[:, 2] + z[:, 4]])
+
+    fresh = np.random.default_rng(0).normal(size=(4000, 5))
+    # The map is triangular, so it divides the density by the product of its diagonal.
+    best = stats.norm.logpdf(fresh).sum(axis=1).mean() - np.log(1e-3)
+    assert best - 0.35 < fitted(sheet, 5).logpdf(sheet(fresh)).mean() < best
+
+
+def test_a_fit_is_no_thinner_than_the_errors_of_its_draws():
+    z = stats.norm.ppf(stats.qmc.Sobol(2, seed=0).random(2**12))
+    draws = as_samples(np.column_stack([z[:, 0], np.sin(z[:, 0]) + 1e-4 * z[:, 1]]))
+    errors = np.broadcast_to([0.0, 0.05], (1, len(z), 2))
+    across = fit_draws(draws, 32, errors=errors).conditional({0: 0.5})
+    assert across.mean[0] == pytest.approx(np.sin(0.5), abs=0.015)
+    assert np.sqrt(across.cov[0, 0]) == pytest.approx(0.04, abs=0.015)

@@ -110,3 +110,18 @@ def test_a_linear_transition_that_changes_is_learnt_anew():
 def test_a_state_without_spread_asks_for_process_noise():
     with pytest.raises(snp.InputError, match="process noise"):
         snp.Filter(PRIOR, lambda x, rng: x * [1, 0]).predict()
+
+
+def test_a_wide_belief_keeps_its_tails_through_a_chaotic_step():
+    flow, start = snp.systems.lorenz(duration=0.25), stats.multivariate_normal([1.0, 1.0, 12.0], 4.0)
+
+    def step(x, rng):
+        return flow(x) + rng.normal(0, 0.1, x.shape)
+
+    generator, levels = np.random.default_rng(0), np.array([0.01, 0.2, 0.5, 0.8, 0.99])
+    particles = step(start.rvs(20_000, random_state=generator), generator)
+    belief = snp.Filter(start, step).predict()
+    for j, column in enumerate(particles.T):
+        found = belief.marginal(j).cdf(np.quantile(column, levels))
+        assert_allclose(found, levels, atol=0.03)
+        assert_allclose([found[0], 1 - found[-1]], 0.01, atol=0.007)

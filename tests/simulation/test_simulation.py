@@ -5,6 +5,7 @@ from scipy import stats
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx.density import Density
 from snpcvx.simulation import simulate
+from snpcvx.simulation.samplers import shifted_sobol_normals
 
 
 @pytest.mark.parametrize(
@@ -50,3 +51,10 @@ def test_failed_runs_are_kept_and_counted():
 def test_bad_input_is_explained(model, inputs, sampler, message):
     with pytest.raises(InputError, match=message):
         simulate(model, inputs, 5, sampler, rng=0)
+
+
+def test_shifted_sobol_points_fill_every_stratum_and_differ_between_calls():
+    generator = np.random.default_rng(0)
+    first, second = (stats.norm.cdf(shifted_sobol_normals(3, 256, generator)) for _ in range(2))
+    assert (np.sort(np.floor(256 * first), axis=0) == np.arange(256)[:, None]).all()
+    assert not np.isin(first, second).any()
