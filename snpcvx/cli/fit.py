@@ -12,7 +12,7 @@ import typer
 from snpcvx._errors import InputError, SnpWarning, check_choice, counted
 from snpcvx._limits import check_bytes, check_dim, check_series
 from snpcvx.cli.arguments import check_outputs, split_list
-from snpcvx.cli.messages import noting_warnings
+from snpcvx.cli.messages import in_shell_words, noting_warnings
 from snpcvx.cli.printing import print_fields, print_json, print_table, resolved
 
 if TYPE_CHECKING:
@@ -52,7 +52,7 @@ def fit(
         str | None,
         typer.Option(
             help="The columns that were the simulator's inputs. The others are fitted through a surrogate "
-            "of it, if cross-validation trusts one.",
+            "of it, if cross-validation trusts one, and each input's share of their variance is shown.",
             metavar="A,B",
         ),
     ] = None,
@@ -184,7 +184,12 @@ def _analyse(inputs: Any, outputs: Any, weights: Any, weight_kind: str | None) -
     result = analyse(inputs, outputs, weights)
     fields = ("method", "surrogate", "errors")
     details = {"inputs": list(inputs)} | {field: getattr(result, field) for field in fields}
-    return result.density, stated or tally_of(result.runs), details
+    density = result.density
+    try:
+        details |= {"sensitivity": result.sensitivity().to_dict("records"), "no_sensitivity": None}
+    except InputError as error:
+        details |= {"sensitivity": None, "no_sensitivity": in_shell_words(error)}
+    return density, stated or tally_of(result.runs), details
 
 
 def _estimate(samples: Any, weights: Any, weight_kind: Any) -> _Fitted:
@@ -278,3 +283,22 @@ def _print_summary(report: dict[str, Any], where: str) -> None:
     if "stages" in report:
         typer.echo()
         print_table(_STAGE_FIELDS, [list(stage.values()) for stage in report["stages"]])
+    if "sensitivity" in report:
+        typer.echo()
+        _print_sensitivity(report)
+
+
+def _print_sensitivity(report: dict[str, Any]) -> None:
+    if report["sensitivity"] is None:
+        print_fields({"No indices": report["no_sensitivity"]})
+        return
+    typer.echo("Share of each output's variance due to an input: alone (first), and with others too (total)")
+    rows = [
+        [row["output"], row["input"], *_with_interval(row, "first"), *_with_interval(row, "total")]
+        for row in report["sensitivity"]
+    ]
+    print_table(("output", "input", "first", "95% interval", "total", "95% interval"), rows)
+
+
+def _with_interval(row: dict[str, Any], index: str) -> tuple[str, str]:
+    return f"{row[index]:.3f}", f"{row[f'{index}_low']:.3f} to {row[f'{index}_high']:.3f}"

@@ -146,17 +146,36 @@ def _quantiles(groups: list[_Pairs], u: Vector, start: Vector | None) -> Vector:
     return sign * invert_tail(tail, special.ndtr(u), first, low, high)
 
 
+def _conditioned(groups: list[_Pairs], x: Vector, floor: Vector) -> list[_Pairs]:
+    """Fix each row's next coordinate at `x`, and drop the pairs whose log-share then falls to its `floor`."""
+    groups = [pairs.given(x) for pairs in groups]
+    top = np.full(len(x), -np.inf)
+    for pairs in groups:
+        np.maximum.at(top, pairs.row, pairs.log_share)
+    total = sum(np.bincount(p.row, np.exp(p.log_share - top[p.row]), len(top)) for p in groups)
+    return [kept for pairs in groups if (kept := pairs.pruned(top + np.log(total), floor)).row.size]
+
+
+def _scores(groups: list[_Pairs], x: Vector) -> Vector:
+    """Undo `_quantiles`. Each tail is summed from its own end, which keeps the digits of the smaller."""
+    below, above = tails = np.zeros((2, len(x)))
+    for mass, sign in zip(tails, (1.0, -1.0), strict=True):
+        for line in (_Lines(pairs, np.full(len(x), sign)) for pairs in groups):
+            mass += np.bincount(line.row, line.share * line.tail(sign * x)[0], len(x))
+    return np.clip(normal_scores(below, above), -_FARTHEST, _FARTHEST)
+
+
+def normal_scores(below: Array, above: Array) -> Array:
+    """Return the standard normals that have these masses on their two sides."""
+    return np.where(below < above, 1.0, -1.0) * special.ndtri(np.minimum(below, above))
+
+
 def _map_block(groups: list[_Pairs], u: Matrix, start: Vector) -> Matrix:
     """Map ``(d, n)`` normals, given a guess of the first coordinate."""
     x = [_quantiles(groups, u[0], start)]
     floors = _NEGLIGIBLE + np.cumsum(special.log_ndtr(-np.abs(u))[::-1], axis=0)[::-1]
     for normals, floor in zip(u[1:], floors[1:], strict=True):
-        groups = [pairs.given(x[-1]) for pairs in groups]
-        top = np.full(len(normals), -np.inf)
-        for pairs in groups:
-            np.maximum.at(top, pairs.row, pairs.log_share)
-        total = sum(np.bincount(p.row, np.exp(p.log_share - top[p.row]), len(top)) for p in groups)
-        groups = [kept for pairs in groups if (kept := pairs.pruned(top + np.log(total), floor)).row.size]
+        groups = _conditioned(groups, x[-1], floor)
         x.append(_quantiles(groups, normals, None))
     return np.array(x)
 
@@ -191,3 +210,14 @@ class Rosenblatt:
             normals = np.clip(u[block], -_FARTHEST, _FARTHEST).T
             x[block] = _map_block(pairs, normals, np.interp(normals[0], self._nodes, self._table)).T
         return self._centre + self._spread * x
+
+    def inverse(self, x: Matrix) -> Matrix:
+        """Return the standard normals that map to ``(n, d)`` points."""
+        u, standard = np.empty(x.shape), np.clip((x - self._centre) / self._spread, -1e100, 1e100)
+        for block, pairs in self._blocks(len(x)):
+            columns = standard[block].T
+            for j, column in enumerate(columns):
+                if j:
+                    pairs = _conditioned(pairs, columns[j - 1], np.full(len(column), -np.inf))
+                u[block, j] = _scores(pairs, column)
+        return u

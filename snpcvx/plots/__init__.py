@@ -1,8 +1,17 @@
-"""Figures of densities. Importing this loads Matplotlib."""
+"""Figures of densities and of sensitivity indices. Importing this loads Matplotlib."""
 
 from snpcvx.plots.calibration import plot_calibration
 from snpcvx.plots.corner import plot_corner
 from snpcvx.plots.densities import plot_contours, plot_density
 from snpcvx.plots.figures import fit_figure, save_figure
+from snpcvx.plots.sensitivity import plot_sensitivity
 
-__all__ = ["fit_figure", "plot_calibration", "plot_contours", "plot_corner", "plot_density", "save_figure"]
+__all__ = [
+    "fit_figure",
+    "plot_calibration",
+    "plot_contours",
+    "plot_corner",
+    "plot_density",
+    "plot_sensitivity",
+    "save_figure",
+]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,25 +10,16 @@ from numpy.typing import ArrayLike
 
 from snpcvx._arrays import Seed, as_floats, as_generator
 from snpcvx._errors import InputError
-from snpcvx.density.samples import as_names, as_samples, by_row_label, column_labels, dimension
+from snpcvx.density.samples import as_names, as_samples, by_row_label, column_labels
 from snpcvx.propagation.coverage import find_holes, is_sample
 from snpcvx.propagation.learning import Setting
+from snpcvx.propagation.naming import in_order_of
 from snpcvx.propagation.observed_law import observed_law
 from snpcvx.propagation.result import Propagation, conclude
 from snpcvx.simulation.evaluation import Failure
-from snpcvx.simulation.inputs import InputLaw, as_inputs
+from snpcvx.simulation.inputs import as_inputs
 from snpcvx.simulation.runs import Origin, Runs
 from snpcvx.surrogates.points import InputPoints
-
-
-def _in_order_of(law: InputLaw, inputs: Any) -> Any:
-    """Put a DataFrame's columns where the distribution names them. The others keep their order."""
-    labels = [str(label) for label in column_labels(inputs) or ()]
-    if not hasattr(inputs, "columns") or len(labels) != law.dim or not any(law.names):
-        return inputs
-    named = [dimension(name, tuple(labels), law.dim) if name else None for name in law.names]
-    others = iter(j for j in range(law.dim) if j not in named)
-    return inputs.iloc[:, [next(others) if j is None else j for j in named]]
 
 
 def analyse(
@@ -43,13 +35,14 @@ def analyse(
     Parameters
     ----------
     inputs : array_like, shape (n, inputs) or (n,)
-        One row a run. If `distribution` names its inputs, a DataFrame's columns are matched by name.
+        One row a run. If `distribution` names its inputs, a DataFrame's columns are matched by name, and
+        any others are left out. If not, its columns name the inputs.
     outputs : array_like, shape (n, outputs) or (n,)
         One row a run. A row with NaN is a failed run. Rows of pandas objects are matched by their labels.
     weights : array_like, shape (n,), optional
         Importance weights, one a row, on any scale. A row of weight 0 is left out.
-    distribution : distribution or list of distributions, optional
-        The law of the inputs: a SciPy distribution, a `Density`, or a list of independent ones, as for
+    distribution : distribution, or list or dict of distributions, optional
+        The law of the inputs: a SciPy distribution, a `Density`, or a list or a dict of independent ones, as for
         `simulate`. Most of the gain over counting comes from knowing it. The runs need not have been drawn from
         it, but must cover it. Without it the law is estimated from the rows, and intervals are those of counting.
     rng : int, numpy.random.Generator or None
@@ -70,7 +63,7 @@ def analyse(
     'polynomial chaos of degree 2'
     """
     law = None if distribution is None else as_inputs(distribution, "distribution")
-    given = as_samples(inputs if law is None else _in_order_of(law, inputs), weights)
+    given = as_samples(inputs if law is None else in_order_of(law.names, inputs), weights)
     values = as_floats(by_row_label(outputs, inputs, "outputs", "inputs"), "The outputs")
     if values.ndim not in (1, 2) or len(values) != given.given_rows or not values.size:
         raise InputError(
@@ -89,12 +82,17 @@ def analyse(
     points, seed = InputPoints(given.points), int(as_generator(rng).integers(2**63))
     origin: Origin = "unknown"
     if law is None:
-        setting = Setting(points, observed_law(given.points, given.weights), seed, law_known=False)
+        setting = Setting(
+            points, observed_law(given.points, given.weights, given.names), seed, law_known=False
+        )
     elif law.dim != given.points.shape[1]:
         raise InputError(
             f"The distribution has {law.dim} inputs and the runs have {given.points.shape[1]}. Give one a column."
         )
     else:
+        law = replace(
+            law, names=tuple(a or b for a, b in zip(law.names, given.names or law.names, strict=True))
+        )
         setting, discrete = Setting(points, law, seed), np.array(law.discrete)
         holes = find_holes(given.points, given.weights, setting.pool, discrete)
         # A sample may well miss a discrete input's rare values, but it leaves no other hole.

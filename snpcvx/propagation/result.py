@@ -5,7 +5,9 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
+from snpcvx._arrays import Array
 from snpcvx._errors import SnpWarning
 from snpcvx.density import Density, Region
 from snpcvx.density.samples import Names, shown_names
@@ -15,8 +17,13 @@ from snpcvx.estimation.draws import fit_draws
 from snpcvx.estimation.tally import Tally
 from snpcvx.propagation.evidence import SurrogateEvidence
 from snpcvx.propagation.learning import Lesson, Setting
+from snpcvx.propagation.predicting import predict
+from snpcvx.propagation.sensitivity import sensitivity
 from snpcvx.simulation import Runs
 from snpcvx.simulation.runs import density_of, output_samples, tally_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _COMPONENTS, _COMPONENTS_ON_A_LINE = 96, 32
 """The usual size of the mixture fitted to the cheap draws. More follow it more closely, and slow every question."""
@@ -75,6 +82,67 @@ class Propagation(Answers):
             for doubt in self._lesson.uncovered(self._lesson.fitted_draws).doubts(_HARMLESS_HOLE):
                 warnings.warn(doubt, SnpWarning, stacklevel=3)
         return density
+
+    def predict(self, x: Any) -> Array:
+        """Return the surrogate's outputs at some inputs, without running the model.
+
+        A warning comes if the surrogate is not trusted, or if a point is impossible under the inputs' distribution
+        or far from the runs. For a random model the prediction is a typical output, without the scatter.
+
+        Parameters
+        ----------
+        x : array_like, DataFrame or dict
+            Points of shape (n, inputs), or one of shape (inputs,). If the inputs have names, a DataFrame's
+            columns and a dict's keys are matched to them. A dict's values are broadcast together.
+
+        Returns
+        -------
+        ndarray, shape (n, outputs) or (outputs,)
+            NaN for a point that is not finite.
+
+        Examples
+        --------
+        >>> from scipy.stats import norm, uniform
+        >>> import snpcvx as snp
+        >>> inputs = {"mass": norm(10, 1), "speed": uniform(1, 2)}
+        >>> result = snp.propagate(lambda x: x[:, 0] * x[:, 1], inputs, budget=20)
+        >>> result.predict({"speed": [1.5, 2.5], "mass": 10}).round(3).tolist()
+        [[15.0], [25.0]]
+        """
+        return predict([self._lesson] if self._lesson.trusted else self._lessons(), x)
+
+    def sensitivity(self, level: float = 0.95) -> pd.DataFrame:
+        """Return the share of each output's variance that is due to each input: Sobol's indices.
+
+        They are found through each output's own surrogate, without running the model. Inputs that depend on each
+        other share one row.
+
+        Parameters
+        ----------
+        level : float
+            The confidence of each interval, which allows for the surrogate's error and for the finite draws.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each `output` and `input`. `first` is the share that the input explains alone, and `total`
+            includes its interactions with the others. Their limits are `total_low`, `total_high`, `first_low`
+            and `first_high`. A constant output has NaN.
+
+        Examples
+        --------
+        >>> from scipy.stats import norm
+        >>> import snpcvx as snp
+        >>> result = snp.propagate(lambda x: x[:, 0] + 2 * x[:, 1], {"a": norm(), "b": norm()}, budget=20)
+        >>> result.sensitivity()[["input", "first", "total"]].round(2)
+          input  first  total
+        0     a    0.2    0.2
+        1     b    0.8    0.8
+        """
+        return sensitivity(self._lessons(), level)
+
+    def _lessons(self) -> list[Lesson]:
+        return [self.marginal(j)._lesson for j in range(self._width)]  # noqa: SLF001
 
     @property
     def _designed(self) -> bool:

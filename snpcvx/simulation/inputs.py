@@ -1,7 +1,7 @@
 """Every kind of input distribution as a map from independent standard normals."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -14,15 +14,19 @@ from snpcvx._arrays import Matrix, Vector, as_finite, as_floats
 from snpcvx._errors import InputError
 from snpcvx.density import Density
 from snpcvx.density.component import LOG_2PI
-from snpcvx.density.rosenblatt import Rosenblatt
+from snpcvx.density.rosenblatt import Rosenblatt, normal_scores
+from snpcvx.simulation.blocks import Block, linear_blocks
 
 _KINDS = (
     "Pass a frozen scipy.stats.multivariate_normal, a Density, or a list of frozen univariate "
-    "distributions such as [norm(0, 1), uniform(2, 3)]."
+    "distributions such as [norm(0, 1), uniform(2, 3)], or a dict that names them."
 )
 # A direction whose share of a correlation matrix is below this is rounding error.
 _FLAT = 1e-14
 _TABULATED = 6.0
+_EDGE = 4.0
+"""The normal that stands for the end of a law's range, whose own is infinite. It maps to within 3e-5 of a uniform
+law's end, and is still near enough to the runs for a surrogate."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,11 +48,17 @@ class _Gaussian:
             x += column[:, None] * normals
         return np.ascontiguousarray(x.T + self.mean)
 
-    def logpdf(self, x: Matrix) -> Vector:
-        """Return the log-density on the subspace that holds the mass."""
+    def to_normal(self, x: Matrix) -> Matrix:
         spread = np.linalg.norm(self.factor, axis=1)
         unit = np.where(spread > 0, spread, 1.0)
-        u = (x - self.mean) / unit @ np.linalg.pinv(self.factor / unit[:, None]).T
+        return (x - self.mean) / unit @ np.linalg.pinv(self.factor / unit[:, None]).T
+
+    def blocks(self) -> list[Block]:
+        return linear_blocks(self.factor)
+
+    def logpdf(self, x: Matrix) -> Vector:
+        """Return the log-density on the subspace that holds the mass."""
+        spread, u = np.linalg.norm(self.factor, axis=1), self.to_normal(x)
         slack = 1e-6 * spread + 8 * np.spacing(np.abs(self.mean).max() * (spread > 0))
         on_subspace = (np.abs(self.from_normal(u) - x) <= slack).all(axis=1)
         # Householder's QR is accurate on rows of very different size if the largest come first.
@@ -62,6 +72,7 @@ class _Univariate:
 
     lower: Callable[[Matrix], Matrix]
     upper: Callable[[Matrix], Matrix]
+    law: Any
     log_density: Callable[[Matrix], Matrix]
     shape: tuple[int, ...]
     discrete: bool
@@ -107,6 +118,17 @@ class _Univariate:
         x[far] = self._quantiles(u[far])
         return x
 
+    def to_normal(self, x: Matrix) -> Matrix:
+        with np.errstate(all="ignore"):
+            # Many normals give each value of a discrete law. The one that halves its probability stands for them.
+            half = np.exp(self.log_density(x)) / 2 if self.discrete else 0.0
+            above = self.law.sf(x) if hasattr(self.law, "sf") else self.law.ccdf(x)
+            u = normal_scores(np.maximum(self.law.cdf(x) - half, 0.0), above + half)
+        return np.nan_to_num(u, posinf=_EDGE, neginf=-_EDGE)
+
+    def blocks(self) -> list[Block]:
+        return linear_blocks(np.eye(self.shape[0]))
+
     def logpdf(self, x: Matrix) -> Vector:
         return np.asarray(self.log_density(x)).sum(axis=1)
 
@@ -124,6 +146,12 @@ class _Fitted:
     def from_normal(self) -> Rosenblatt:
         return Rosenblatt(self.density)
 
+    def to_normal(self, x: Matrix) -> Matrix:
+        return self.from_normal.inverse(x)
+
+    def blocks(self) -> list[Block]:
+        return [Block(np.arange(self.density.dim), np.eye(self.density.dim))]
+
     def logpdf(self, x: Matrix) -> Vector:
         return self.density.logpdf(x)
 
@@ -133,9 +161,13 @@ _Part = _Gaussian | _Univariate | _Fitted
 
 @dataclass(frozen=True, eq=False)
 class InputLaw:
-    """Independent groups of input columns, each a function of its own standard normals."""
+    """Independent groups of input columns, each a function of its own standard normals.
+
+    `names` holds each column's name, or None.
+    """
 
     parts: tuple[_Part, ...]
+    names: tuple[str | None, ...]
 
     @property
     def dim(self) -> int:
@@ -151,16 +183,6 @@ class InputLaw:
     def discrete(self) -> tuple[bool, ...]:
         """For each input column, whether its distribution is discrete."""
         return tuple(part.discrete for part in self.parts for _ in range(part.shape[0]))
-
-    @property
-    def names(self) -> list[str | None]:
-        """For each input column, the name that its distribution gives it, if any."""
-        named = (part.density.names if isinstance(part, _Fitted) else None for part in self.parts)
-        return [
-            name
-            for part, names in zip(self.parts, named, strict=True)
-            for name in names or [None] * part.shape[0]
-        ]
 
     @property
     def slow(self) -> bool:
@@ -180,6 +202,19 @@ class InputLaw:
                 f"The distribution of input column {bad[0]} gave NaN or infinity. Check its parameters."
             )
         return x
+
+    def to_normal(self, x: Matrix) -> Matrix:
+        """Undo `from_normal`. Inputs that the law cannot give still get finite normals."""
+        return np.hstack([part.to_normal(columns) for part, columns in self._shared_out(x, 0)])
+
+    def blocks(self) -> list[Block]:
+        """Split the columns into sets that are independent of each other."""
+        found, column, normal = [], 0, 0
+        for part in self.parts:
+            around = ((normal, self.rank - normal - part.shape[1]), (0, 0))
+            found += [Block(column + each.columns, np.pad(each.axes, around)) for each in part.blocks()]
+            column, normal = column + part.shape[0], normal + part.shape[1]
+        return found
 
     def logpdf(self, x: Matrix) -> Vector:
         """Return the log-density at ``(n, dim)`` inputs; discrete columns give their log-probability."""
@@ -235,29 +270,21 @@ def _univariate(law: Any, place: str) -> _Part:
     # Interpolating between the values of a discrete law would invent new ones.
     slow = searched and median.size == 1 and not discrete
     log_density = law.logpmf if discrete else law.logpdf
-    return _Univariate(lower, upper, log_density, (median.size, median.size), discrete, slow)
+    return _Univariate(lower, upper, law, log_density, (median.size, median.size), discrete, slow)
 
 
-def _parts(law: Any, place: str) -> list[_Part]:
+def _part(law: Any, place: str) -> _Part:
     from scipy import stats
 
-    if isinstance(law, InputLaw):
-        return list(law.parts)
-    if isinstance(law, list | tuple):
-        if not law:
-            raise InputError(f"{place} is empty. {_KINDS}")
-        return [part for k, each in enumerate(law) for part in _parts(each, f"{place}[{k}]")]
-    if isinstance(law, Density):
-        return [_Fitted(law)]
     # A histogram or a table of values needs no parameters. A named family would silently take its defaults.
     family = isinstance(law, stats.rv_continuous | stats.rv_discrete)
     if family and not law.numargs and getattr(stats, law.name, None) is not law:
         law = law()
     if not callable(law):
         if hasattr(law, "cov_object"):
-            return [_gaussian(law, place)]
+            return _gaussian(law, place)
         if any(hasattr(law, low) and hasattr(law, high) for low, high in (("ppf", "isf"), ("icdf", "iccdf"))):
-            return [_univariate(law, place)]
+            return _univariate(law, place)
     if isinstance(law, Real):
         raise InputError(
             f"{place} is a number, not a distribution. To hold an input fixed, write norm({law}, 0)."
@@ -265,6 +292,35 @@ def _parts(law: Any, place: str) -> list[_Part]:
     raise InputError(f"{place} is a {type(law).__name__}, not a distribution that can be used. {_KINDS}")
 
 
+def _joined(laws: list[InputLaw], place: str) -> InputLaw:
+    if not laws:
+        raise InputError(f"{place} is empty. {_KINDS}")
+    return InputLaw(
+        tuple(part for law in laws for part in law.parts), tuple(name for law in laws for name in law.names)
+    )
+
+
+def _entry(key: Any, given: Any, place: str) -> InputLaw:
+    """Name the columns of a dict's entry: `key` if there is one, and otherwise ``key[0]``, or ``key[name]``."""
+    if not isinstance(key, str) or not key.strip():
+        raise InputError(f"The keys of {place} name the inputs, so they must be text, not {key!r}.")
+    law = as_inputs(given, f"{place}[{key!r}]")
+    several = tuple(f"{key}[{name or k}]" for k, name in enumerate(law.names))
+    return replace(law, names=several if law.dim > 1 else (key,))
+
+
 def as_inputs(inputs: Any, what: str = "inputs") -> InputLaw:
-    """Check a distribution, or a list of independent ones. `what` names it in messages."""
-    return inputs if isinstance(inputs, InputLaw) else InputLaw(tuple(_parts(inputs, what)))
+    """Check a distribution, or a list or a dict of independent ones. `what` names it in messages."""
+    if isinstance(inputs, InputLaw):
+        return inputs
+    if isinstance(inputs, Density):
+        return InputLaw((_Fitted(inputs),), inputs.names or (None,) * inputs.dim)
+    if isinstance(inputs, list | tuple):
+        return _joined([as_inputs(each, f"{what}[{k}]") for k, each in enumerate(inputs)], what)
+    if isinstance(inputs, Mapping):
+        law = _joined([_entry(key, each, what) for key, each in inputs.items()], what)
+        if repeated := [name for name in law.names if law.names.count(name) > 1]:
+            raise InputError(f"Two columns of {what} would be named {repeated[0]!r}. Rename one.")
+        return law
+    part = _part(inputs, what)
+    return InputLaw((part,), (None,) * part.shape[0])

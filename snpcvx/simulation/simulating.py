@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from snpcvx._arrays import Seed, as_count, as_generator
 from snpcvx._cluster import Workers, connected
-from snpcvx._errors import SnpWarning, check_choice
+from snpcvx._errors import InputError, SnpWarning, check_choice
 from snpcvx._files import PathLike
 from snpcvx._limits import check_rows
 from snpcvx.simulation.evaluation import Evaluator, Model
@@ -41,6 +42,17 @@ def warn_of_failures(runs: Runs) -> None:
         )
 
 
+def _matched(proposal: Any, inputs: Any) -> Any:
+    """Put a dict of proposals in the order of a dict of inputs."""
+    if not (isinstance(proposal, Mapping) and isinstance(inputs, Mapping)):
+        return proposal
+    if set(proposal) != set(inputs):
+        raise InputError(
+            f"proposal names {list(proposal)}, but inputs names {list(inputs)}. Use the same keys."
+        )
+    return {key: _matched(proposal[key], each) for key, each in inputs.items()}
+
+
 def simulate(
     model: Model,
     inputs: Any,
@@ -65,14 +77,15 @@ def simulate(
         From (n, inputs) to (n, outputs), or to (n,) for one output. A dict's keys or a DataFrame's columns name
         the outputs. A random model should take a second parameter `rng`, without a default: it then gets a
         `numpy.random.Generator` for each run.
-    inputs : distribution or list of distributions
+    inputs : distribution, or list or dict of distributions
         A frozen `scipy.stats.multivariate_normal`, a univariate SciPy distribution, a `Density`, or a list
-        of these, which are independent. Uncertain parameters are more input columns.
+        of these, which are independent. Uncertain parameters are more input columns. A dict names the inputs;
+        the model still gets an array, with its columns in the dict's order.
     n : int
         The number of runs.
     sampler : {"random", "sobol", "lhs", "importance"}
         How the inputs are drawn. Except with "lhs", a larger `n` starts with the same points.
-    proposal : distribution or list of distributions, optional
+    proposal : distribution, or list or dict of distributions, optional
         Where "importance" draws 70 % of its runs; by default, a widened `inputs`. The rest come from `inputs`,
         which bounds the weights.
     rng : int or numpy.random.Generator, optional
@@ -116,7 +129,7 @@ def simulate(
         with Evaluator(
             model, vectorized=vectorized, executor=workers, timeout=timeout, rng=generator, **options
         ) as evaluator:
-            points, ratios = draw(law, n, sampler, generator, proposal)
+            points, ratios = draw(law, n, sampler, generator, _matched(proposal, inputs))
             outputs = evaluator(points, ratios)
     runs = Runs(points, outputs, ratios, evaluator.failures, evaluator.names, _origin="drawn")
     warn_of_failures(runs)
