@@ -21,6 +21,8 @@ REPEATS = 8
 """Independent scramblings, whose differences show the noise. Fewer and longer ones have less, but show it worse."""
 _WEIGHT_VARIANCE = 1.3
 """The mean square of the pairs' weights. They are drawn wide, since a skewed output's variance lies in its tail."""
+_MOST_WIDENED = 10
+"""Among more inputs the draws would hardly be wider, and their weights would only spoil the points' evenness."""
 _FEWEST_PAIRS, _FIRST_CALLS = 2**6, 2**16
 """The first round has at least so many pairs a scrambling, and about so many values of the function in all."""
 _MOST_CALLS, _MOST_NUMBERS = 2**21, 2**22
@@ -33,7 +35,7 @@ def variances(
     function: Function, law: Law, blocks: Sequence[Block], n: int, generator: np.random.Generator
 ) -> Matrix:
     """Return rows of each block's first-order variance, its total variance, and the whole, from `n` pairs."""
-    width = widening(2 * law.rank, _WEIGHT_VARIANCE)
+    width = widening(2 * law.rank, _WEIGHT_VARIANCE) if law.rank <= _MOST_WIDENED else 1.0
     normals = width * sobol_normals(2 * law.rank, n, generator)
     # A swap keeps the length of a pair's normals, so one weight serves every swap.
     weights = 1 / density_ratio(normals, width)

@@ -18,7 +18,8 @@ from snpcvx._errors import InputError, SnpWarning
 from snpcvx._threads import blas_threads
 from snpcvx.propagation import pick_freeze
 from snpcvx.propagation.cheap_draws import cheap_points
-from snpcvx.propagation.learning import TRUSTED_ERROR, Lesson
+from snpcvx.propagation.coverage import Uncovered, find_holes
+from snpcvx.propagation.learning import TRUSTED_ERROR, Lesson, is_trusted
 from snpcvx.propagation.naming import input_names, output_names
 from snpcvx.propagation.observed_law import ObservedLaw
 from snpcvx.propagation.predicting import law_of, reason_for_distrust, surrogate_of
@@ -37,7 +38,7 @@ _NOISE, _NOISE_SHARE = 7e-4, 0.03
 _NOTABLE_NOISE = 0.01
 """A standard error that stays above this, however many draws are made, is the mark of a very heavy tail."""
 _REDRAWS, _LAW_NOISE = 24, 0.025
-"""Bootstrap estimates of a law that was not given. With n rows they differ by far more than this over sqrt(n)."""
+"""Bootstrap estimates of a law that was not given. With n rows, a noise of this over sqrt(n) is lost among them."""
 _HARMLESS_HOLE = 0.01
 """If more of the inputs' distribution than this has no run, nothing is claimed of any index."""
 _WIDE_ANGLE = 0.3
@@ -90,7 +91,13 @@ def _unknown_mass(lesson: Lesson) -> tuple[float, list[str]]:
     mass = float(lesson.runs.weights @ lesson.runs.failed)
     causes = ["some runs failed"] * bool(mass)
     if lesson.setting.law_known:
-        uncovered = lesson.uncovered(lesson.fitted_draws)
+        runs, pool, discrete = lesson.runs, lesson.setting.pool, np.array(lesson.setting.law.discrete)
+        good, drawn = ~runs.failed, bool((runs.kinds != "placed").any())
+        holes = find_holes(runs.inputs[good], runs.weights[good], pool, discrete, drawn=drawn)
+        if drawn:
+            # A sample of many inputs is thin along some principal axes by chance, which cross-validation does test.
+            holes = [hole for hole in holes if np.count_nonzero(hole.direction[~discrete]) <= 1]
+        uncovered = Uncovered.of(holes, pool, np.full(len(pool), 1 / len(pool)))
         mass, causes = max(mass, uncovered.mass), [*causes, *uncovered.reasons]
     return mass, causes
 
@@ -129,7 +136,8 @@ def _angle(
             f"distribution: {'; '.join(causes)}. Add runs that cover it"
         )
     elif not lesson.trusted:
-        if not lesson.setting.law_known and surrogate.error <= TRUSTED_ERROR:
+        # If the surrogate itself passed, it is the estimated law that failed, and no bound on its error helps.
+        if not lesson.setting.law_known and is_trusted(surrogate, TRUSTED_ERROR):
             angle = np.pi / 2
         doubts.append(f"are only a guess: {reason_for_distrust(lesson)}. Rely on the intervals, or add runs")
     elif angle > _WIDE_ANGLE:

@@ -36,3 +36,20 @@ def test_impossible_inputs_are_refused(run, line, message):
     status, out, err = run(line)
     assert (status, out) == (2, "")
     assert message in " ".join(err.split())
+
+
+def test_indices_are_printed_and_in_the_json(run, tmp_path):
+    x = np.random.default_rng(0).normal(size=(60, 2))
+    np.savetxt(tmp_path / "runs.csv", np.c_[x, x @ [1, 2]], delimiter=",", header="a,b,y", comments="")
+    a, b = json.loads(run("--inputs a,b --json")[1])["sensitivity"]
+    assert (a["output"], a["input"], b["input"]) == ("y", "a", "b")
+    assert a["total_low"] < 0.2 < a["total_high"] < b["total_low"] < 0.8 < b["total_high"]
+    assert f"{b['total_low']:.3f} to {b['total_high']:.3f}" in run("--inputs a,b")[1].splitlines()[-1]
+
+
+def test_the_fit_stands_when_there_are_no_indices(run, tmp_path):
+    x = np.random.default_rng(0).normal(size=(40, 2)) @ [[1, 1], [0, 0.3]]
+    np.savetxt(tmp_path / "runs.csv", np.c_[x, x @ [1, 2]], delimiter=",", header="a,b,y", comments="")
+    status, out, _ = run("--inputs a,b")
+    assert status == 0
+    assert "No indices  The inputs a, b are correlated" in out
