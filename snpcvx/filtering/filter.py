@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -18,7 +18,7 @@ from snpcvx._limits import check_rows, check_series
 from snpcvx.density import Density
 from snpcvx.density.distribution import mixture_of
 from snpcvx.density.measurement import as_noise
-from snpcvx.density.samples import Names, as_samples, by_name, sample_frame
+from snpcvx.density.samples import Names, as_names, as_samples, by_name, sample_frame
 from snpcvx.filtering.linear import LinearRuns
 from snpcvx.filtering.matching import matched_draws
 from snpcvx.filtering.modes import joined, with_guards
@@ -50,9 +50,9 @@ class Filter:
 
     Parameters
     ----------
-    initial : Density, distribution or list of distributions
+    initial : Density, distribution, or list or dict of distributions
         The first belief, in d dimensions: a `Density`, or any `inputs` of `simulate`, such as a list of
-        independent SciPy distributions.
+        independent SciPy distributions. A dict's keys name the states.
     transition : callable
         ``transition(x, rng)`` maps ``(n, d)`` states to the next ones, process noise included.
     budget : int
@@ -115,7 +115,8 @@ class Filter:
             normals, np.full(len(normals), 1 / len(normals)), (np.zeros(law.rank), np.eye(law.rank))
         )
         weights = np.full(len(normals), 1 / len(normals))
-        return self._refit(law.from_normal(normals), weights, [np.arange(len(normals))], None)
+        names = as_names(law.names, law.dim) if isinstance(initial, Mapping) else None
+        return self._refit(law.from_normal(normals), weights, [np.arange(len(normals))], names)
 
     def _refit(
         self, points: Matrix, weights: Vector, modes: Sequence[Indices], names: Names, *, smooth: bool = False

@@ -74,7 +74,7 @@ def indices(
     values, errors = np.empty((2, 2, len(blocks)))
     todo, n = np.arange(len(blocks)), first_pairs(len(blocks))
     while todo.size:
-        chosen = [blocks[k] for k in todo]
+        chosen = [blocks[k] for k in todo.tolist()]
         found = np.stack([variances(function, law, chosen, n, generator) for _ in range(REPEATS)], axis=-1)
         mean = found.mean(axis=-1)
         values[:, todo] = shares(mean)

@@ -20,7 +20,7 @@ _FAR = 0.5
 """A point is far if it is beyond the runs by this share of their range. Gaussian inputs then warn from about five
 deviations, which draws of the inputs themselves hardly reach."""
 _ROUNDING = 1e-6
-"""Along a direction in which the runs do not vary, a point may be off by so many deviations."""
+"""A point may be so many deviations beyond a range's end, or off a direction in which the runs do not vary."""
 _RUNS_AN_INPUT = 3
 """With fewer runs than this an input, some principal axes are thin by chance, and are not looked along."""
 _FARTHEST = 1e15
@@ -46,6 +46,12 @@ def law_of(lesson: Lesson) -> InputLaw | ObservedLaw:
 def _units(runs: Matrix) -> Vector:
     """Return each input's deviation in the runs, or its size if it was held fixed."""
     return np.where(np.ptp(runs, axis=0) > 0, runs.std(axis=0), np.abs(runs[0]) + (runs[0] == 0))
+
+
+def _is_impossible(law: InputLaw, runs: Matrix, x: Matrix) -> Mask:
+    """Say where the law has no density. The end of a range counts as inside, however it was rounded."""
+    inward = x + _ROUNDING * (runs[0] - x) * ~np.array(law.discrete)
+    return np.asarray(np.maximum(law.logpdf(x), law.logpdf(inward)) == -np.inf)
 
 
 def _far_from(runs: Matrix, x: Matrix) -> Mask:
@@ -75,7 +81,7 @@ def predict(lessons: list[Lesson], x: Any) -> Array:
         normals, impossible = None, np.zeros(len(rows), dtype=bool)
         with blas_threads(1), np.errstate(all="ignore"):
             if isinstance(law, InputLaw):
-                normals, impossible = law.to_normal(inputs), law.logpdf(inputs) == -np.inf
+                normals, impossible = law.to_normal(inputs), _is_impossible(law, runs, inputs)
             forecasts = [each.forecast(InputPoints(inputs, normals)) for each in surrogates]
         outputs[rows] = np.hstack([each.outputs for each in forecasts])
         for doubted, where in (

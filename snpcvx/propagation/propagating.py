@@ -46,9 +46,10 @@ def propagate(
     model : callable
         From (n, inputs) to (n, outputs), or to (n,) for one output. A dict's keys or a DataFrame's columns name
         the outputs. A parameter `rng` without a default gets a generator for each run, as in `simulate`.
-    inputs : distribution or list of distributions
+    inputs : distribution, or list or dict of distributions
         A frozen `scipy.stats.multivariate_normal`, a univariate SciPy distribution, a `Density`, or a list of
-        these, which are independent. Uncertain parameters are more input columns.
+        these, which are independent. Uncertain parameters are more input columns. A dict names the inputs; the
+        model still gets an array, with its columns in the dict's order.
     budget : int
         The most runs of the model, at least 2. Beyond these, each worker process repeats one call of a model
         that draws from a generator of its own, which a parameter `rng` avoids.

@@ -35,6 +35,8 @@ _PILOT = 2**12
 """Cheap draws that measure the surrogate's deviation, and the errors that the runs suggest over the inputs' law."""
 _NOISE, _NOISE_SHARE = 7e-4, 0.03
 """The standard error at which draws stop: enough for indices good to 0.003, or this share of the surrogate's angle."""
+_LEAST_NOISE = 3e-4
+"""The least standard error of an angle. Scramblings err to one side now and then, so a few can agree too well."""
 _NOTABLE_NOISE = 0.01
 """A standard error that stays above this, however many draws are made, is the mark of a very heavy tail."""
 _REDRAWS, _LAW_NOISE = 24, 0.025
@@ -184,6 +186,7 @@ def _of_output(lesson: Lesson, blocks: list[Block], level: float) -> tuple[Array
             "are unsteady, since a few extreme outputs hold much of the variance, and even the intervals may miss. "
             "Take the indices of its logarithm, or of another bounded or less skewed form"
         )
+    errors = np.maximum(errors, _LEAST_NOISE * np.sin(2 * _angles(values)))
     noise = -special.stdtrit(pick_freeze.REPEATS - 1, tail / 2) * errors
     limits = np.array([_angles(values - noise) - play, _angles(values + noise) + play])
     return np.concatenate([[values.clip(0, 1)], np.square(np.sin(limits.clip(0, np.pi / 2)))]), doubts

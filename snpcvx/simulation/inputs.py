@@ -124,7 +124,12 @@ class _Univariate:
             half = np.exp(self.log_density(x)) / 2 if self.discrete else 0.0
             above = self.law.sf(x) if hasattr(self.law, "sf") else self.law.ccdf(x)
             u = normal_scores(np.maximum(self.law.cdf(x) - half, 0.0), above + half)
-        return np.nan_to_num(u, posinf=_EDGE, neginf=-_EDGE)
+            # Rounding can leave a point that was meant for the end of the range a hair inside it.
+            ends = np.asarray(self.lower(0.0)), np.asarray(self.upper(0.0))
+            at_end = np.any([np.isclose(x, end, rtol=_FLAT, atol=0) for end in ends], axis=0) & (
+                not self.discrete
+            )
+        return np.where(at_end | ~np.isfinite(u), np.clip(np.nan_to_num(u), -_EDGE, _EDGE), u)
 
     def blocks(self) -> list[Block]:
         return linear_blocks(np.eye(self.shape[0]))

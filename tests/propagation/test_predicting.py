@@ -79,6 +79,13 @@ def test_a_rough_output_is_warned_of_and_does_not_spoil_a_smooth_one():
         assert both.predict([0, 0.5, 1])[:, 0] == pytest.approx([0, 0.25, 1])
 
 
+@pytest.mark.parametrize(("low", "width", "high"), [(1.8, 0.4, 2.2), (0.1, 0.2, 0.3)])
+def test_the_ends_of_a_range_are_ordinary_points_however_they_round(low, width, high):
+    inputs = [lognorm(1), uniform(low, width)]
+    result = snp.propagate(lambda x: np.log(x[:, 0]) + 0.1 * x[:, 1], inputs, 60)
+    assert result.predict([[1, low], [1, high]])[:, 0] == pytest.approx([0.1 * low, 0.1 * high], abs=0.02)
+
+
 def test_without_a_surrogate_nothing_is_predicted():
     with pytest.raises(snp.InputError, match="no surrogate"):
         snp.propagate(lambda x: x, norm(), 4).predict(0)

@@ -57,3 +57,8 @@ def test_to_normal_undoes_from_normal(given):
 def test_normals_of_discrete_values_lead_back_to_them():
     law, counts = as_inputs(stats.poisson(3)), np.arange(15.0)[:, None]
     assert np.array_equal(law.from_normal(law.to_normal(counts)), counts)
+
+
+def test_a_dict_names_the_states_of_a_filter():
+    belief = snp.Filter({"height": stats.norm(5), "speed": stats.norm()}, lambda x, rng: x).density
+    assert belief.marginal("height").mean == pytest.approx([5], abs=0.01)
