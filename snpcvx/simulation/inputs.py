@@ -125,7 +125,7 @@ class _Univariate:
             above = self.law.sf(x) if hasattr(self.law, "sf") else self.law.ccdf(x)
             u = normal_scores(np.maximum(self.law.cdf(x) - half, 0.0), above + half)
             # Rounding can leave a point that was meant for the end of the range a hair inside it.
-            ends = np.asarray(self.lower(0.0)), np.asarray(self.upper(0.0))
+            ends = [inverse(np.zeros((1, x.shape[1]))) for inverse in (self.lower, self.upper)]
             at_end = np.any([np.isclose(x, end, rtol=_FLAT, atol=0) for end in ends], axis=0) & (
                 not self.discrete
             )
