@@ -29,7 +29,7 @@ from snpcvx.hermite.indices import count
 
 _GAUSSIAN_WITHIN = 0.04
 """Hermite moments below this are within the error of a step's draws of a Gaussian."""
-_STEPS, _FEW_STEPS = (2, 6), (0, 2)
+_STEPS, _FEW_STEPS = (2, 6), (1, 3)
 """Steps of EM after each doubling of the clusters and after the last: for a cloud with long tails, whose light
 clusters take them to find their place, and for any other."""
 _LONG_TAILS = 1.0
