@@ -75,10 +75,12 @@ def test_dict_may_hold_arrays_and_ranges():
         ("box_probability", 80),
         ("accuracy", 104),
         ("efficiency", 205),
-        ("reliability", 120),
+        ("reliability", 180),
     ],
 )
 def test_published_studies_are_valid(name, cells):
+    if name in ("efficiency", "reliability"):
+        pytest.importorskip("openturns")
     top = Section(read_settings(STUDIES / f"{name}.toml"))
     kind = KINDS[top.get("kind")](top, STUDIES)
     assert len(expand(kind.grids)) == cells

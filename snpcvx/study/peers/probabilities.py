@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 
 from snpcvx._arrays import Matrix, as_finite
+from snpcvx._quiet import ignoring
+from snpcvx._text import described
 from snpcvx.density import Region
 from snpcvx.estimation import Probability
 from snpcvx.propagation import Propagation, propagate
@@ -18,7 +20,15 @@ from snpcvx.simulation.samplers import sobol_normals
 from snpcvx.study.cells import Row
 from snpcvx.study.events import Event
 from snpcvx.study.peers import densities as peers
+from snpcvx.study.peers.form import form
+from snpcvx.study.peers.importance import cheap_probability
+from snpcvx.study.peers.kriging import active_kriging
+from snpcvx.study.peers.metamodels import Fitter, gaussian_process, metamodel, sparse_chaos
+from snpcvx.study.peers.specialists import NoAnswer, Predictor, Task, openturns
 from snpcvx.study.sources import Simulator
+
+NO_ANSWER = "no answer"
+"""The status of a peer that gave up. Unlike `failed`, it does not run its cell again on resuming."""
 
 
 @dataclass(eq=False)
@@ -29,6 +39,7 @@ class Trial:
     event: Event
     budget: int
     number: int
+    model_runs: int = 0
     model_seconds: float = 0.0
     propagation_seconds: float = 0.0
 
@@ -40,17 +51,25 @@ class Trial:
         return time.perf_counter() - self.model_seconds
 
     def model(self, inputs: Matrix) -> Matrix:
+        self.model_runs += len(inputs)
         start = time.perf_counter()
         outputs = self.event.coordinates(self.source.outputs(inputs))
         self.model_seconds += time.perf_counter() - start
         return outputs
 
-    def run(self, normals: Matrix) -> Runs:
-        """Return runs whose inputs are given, and recorded, as the standard normals behind them."""
+    def outputs(self, normals: Matrix) -> Matrix:
+        """Run the model at the inputs that some standard normals stand for."""
         outputs = self.model(as_inputs(self.source.inputs).from_normal(normals))
         # The peers would take a lost run for one outside the region.
-        outputs = as_finite(outputs, "The model's outputs", (self.budget, len(self.event.columns)))
-        return Runs(normals, outputs, np.ones(self.budget), _origin="drawn")
+        return as_finite(outputs, "The model's outputs", (len(normals), len(self.event.columns)))
+
+    def run(self, normals: Matrix) -> Runs:
+        """Return runs whose inputs are given, and recorded, as the standard normals behind them."""
+        return Runs(normals, self.outputs(normals), np.ones(self.budget), _origin="drawn")
+
+    @property
+    def task(self) -> Task:
+        return Task(self.outputs, self.source.inputs, self.event.region, self.budget)
 
     @property
     def rank(self) -> int:
@@ -98,6 +117,48 @@ def _polynomial_chaos(trial: Trial) -> Row:
     return {"probability": value, "choice": f"degree {degree}"}
 
 
+def _specialist(method: Callable[[Trial], Row], trial: Trial) -> Row:
+    """Return a peer's row, or one that says why it has no answer."""
+    from sklearn.exceptions import ConvergenceWarning
+
+    try:
+        with ignoring(ConvergenceWarning, "Predicted variances smaller than 0"):
+            return method(trial)
+    except Exception as error:  # A peer may also lead the model to inputs at which it cannot run.
+        return {
+            "status": NO_ANSWER,
+            "message": str(error) if isinstance(error, NoAnswer) else described(error),
+        }
+
+
+def _sampled(trial: Trial, predict: Predictor, choice: str) -> Row:
+    task, reference = trial.task, trial.event.reference
+    assert reference is not None
+    value, error = cheap_probability(
+        lambda u: task.margins(predict(u)), task.rank, trial.generator(), reference
+    )
+    return {"probability": value, "choice": choice, "sampling_error": error}
+
+
+def _form(trial: Trial) -> Row:
+    value, choice = form(trial.task)
+    return {"probability": value, "choice": choice}
+
+
+def _metamodel(fitter: Fitter, trial: Trial) -> Row:
+    runs = trial.sobol  # If the model fails at these, the cell has failed and not the peer.
+
+    def answer(trial: Trial) -> Row:
+        with openturns() as ot:
+            return _sampled(trial, *metamodel(ot, fitter, trial.task, runs))
+
+    return _specialist(answer, trial)
+
+
+def _active_kriging(trial: Trial) -> Row:
+    return _sampled(trial, *active_kriging(trial.task, trial.generator()))
+
+
 def _propagate(trial: Trial) -> Row:
     return _row(trial.propagation.probability(trial.event.region), choice=trial.propagation.method)
 
@@ -120,8 +181,27 @@ METHODS: dict[str, Callable[[Trial], Row]] = {
     "gaussian_mixture": partial(_fitted, peers.gaussian_mixture),
     "single_snp": partial(_fitted, peers.single_snp),
     "polynomial_chaos": _polynomial_chaos,
+    "form": partial(_specialist, _form),
+    "sparse_chaos": partial(_metamodel, sparse_chaos),
+    "gaussian_process": partial(_metamodel, gaussian_process),
+    "active_kriging": partial(_specialist, _active_kriging),
     "propagate": _propagate,
     "propagate_density": _propagate_density,
     "propagate_focus": _propagate_focus,
 }
 """Each returns a row. If that has `seconds`, they were spent earlier on work that it shares."""
+USUAL_METHODS = [
+    "counting",
+    "sobol_counting",
+    "kde",
+    "gaussian_mixture",
+    "single_snp",
+    "polynomial_chaos",
+    "propagate",
+    "propagate_density",
+    "propagate_focus",
+]
+"""Those of a study that lists none. With any other, its folder would resume with unlike cells."""
+OPENTURNS_METHODS = ("form", "sparse_chaos", "gaussian_process")
+ADAPTIVE_METHODS = ("form", "active_kriging", "propagate_focus")
+"""These make runs of their own, and may stop short of the budget."""

@@ -1,17 +1,19 @@
+import sys
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import integrate, stats
 
-from snpcvx import Box, HalfSpace
+from snpcvx import Box
 from snpcvx._errors import InputError
+from snpcvx.simulation.inputs import as_inputs
 from snpcvx.simulation.samplers import sobol_normals
 from snpcvx.study import run_study
 from snpcvx.study.kinds.efficiency import Efficiency
 from snpcvx.study.peers import densities as peers
-from snpcvx.study.peers.probabilities import METHODS, Trial
+from snpcvx.study.peers.probabilities import Trial
 from snpcvx.study.settings import Section, read_settings
 
 STUDIES = Path(__file__).parents[3] / "studies"
@@ -27,13 +29,50 @@ def build(settings, folder=STUDIES):
     return Efficiency(Section(read_settings(settings)), folder)
 
 
-def test_every_method_nears_a_normal_probability_and_surrogates_hit_it():
+def test_every_usual_method_nears_a_normal_probability_and_surrogates_hit_it():
     runs = run_study(study(), jobs=1).set_index("method")
     errors = (runs["probability"] - HALF["reference"]).abs()
-    assert list(runs.index) == list(METHODS)
+    assert " ".join(runs.index) == (
+        "counting sobol_counting kde gaussian_mixture single_snp polynomial_chaos "
+        "propagate propagate_density propagate_focus"
+    )
     assert errors.max() < 0.2
     assert errors[["polynomial_chaos", "propagate", "propagate_density", "propagate_focus"]].max() < 2e-3
     assert runs.loc["propagate", "choice"].startswith("surrogate")
+
+
+def test_specialists_hit_a_normal_probability_and_count_their_runs():
+    pytest.importorskip("openturns")
+    methods = ["form", "sparse_chaos", "gaussian_process", "active_kriging"]
+    runs = run_study(study(methods=methods, sweep={"budget": 40}), jobs=1).set_index("method")
+    np.testing.assert_allclose(runs["probability"], HALF["reference"], rtol=0.006)
+    assert list(runs["runs"] < 40) == [True, False, False, True]
+
+
+def test_a_peer_without_an_answer_has_a_row_and_a_note(tmp_path):
+    pytest.importorskip("openturns")
+    case = {"inputs": {"mean": [1] * 6, "sd": 2}}
+    runs = run_study(study(case=case, methods="form", sweep={"budget": 10}), output=tmp_path, jobs=1)
+    assert runs[["status", "runs"]].to_numpy().tolist() == [["no answer", 0]]
+    assert "FORM gave no answer in 1 of 1 trials: Two gradients" in (tmp_path / "summary.md").read_text(
+        "utf-8"
+    )
+
+
+def test_openturns_is_asked_for_only_by_its_methods(monkeypatch):
+    monkeypatch.setitem(sys.modules, "openturns", None)
+    build(study())
+    with pytest.raises(InputError, match=r"pip install openturns.*\[peers\]"):
+        build(study(methods="form"))
+
+
+def test_a_method_keeps_to_its_most_trials():
+    methods, sweep = ["counting", "sobol_counting"], {"budget": 20, "trials": 3}
+    runs = run_study(study(methods=methods, most_trials={"counting": 1}, sweep=sweep), jobs=1)
+    assert runs.groupby("method")["trial"].agg(list).to_dict() == {
+        "counting": [0],
+        "sobol_counting": [0, 1, 2],
+    }
 
 
 def test_peers_get_the_runs_of_propagate():
@@ -63,8 +102,8 @@ def test_scores_match_a_calculation_by_hand():
     rows = {"probability": [0.51, 0.43], "low": [0.4, 0.4], "high": [0.6, 0.48], "seconds": 1.0}
     runs = pd.DataFrame(rows | {"case": "$a$", "budget": 20, "method": "propagate"})
     [(_, _, table)] = build(study(HALF | {"reference": 0.5})).scores(runs)
-    scores = table.loc[0, ["RMSE", "Worth", "Within 5 %", "Coverage", "Width"]]
-    assert list(scores) == pytest.approx([0.05, 100, 0.5, 0.5, 0.14])
+    scores = table.loc[0, ["RMSE", "Worth", "Within 5 %", "Coverage", "Width", "Median error", "Runs"]]
+    assert list(scores) == pytest.approx([0.05, 100, 0.5, 0.5, 0.14, 0.08, 20])
 
 
 @pytest.mark.parametrize("train", [peers.gaussian, peers.kernel_density, peers.gaussian_mixture])
@@ -77,11 +116,30 @@ def test_probability_of_a_peer_is_the_integral_of_its_density(train, lorenz):
     assert tuned.probability(Box(lower, upper)) == pytest.approx(integral, abs=0.005)
 
 
-def test_references_of_the_reliability_study_match_counts():
-    normals = sobol_normals(2, 2**18, np.random.default_rng(0))
-    for case in build(STUDIES / "reliability.toml").cases.values():
-        share = HalfSpace([1], 0).contains(case.source.outputs(normals)).mean()
-        assert share == pytest.approx(case.reference, abs=1e-4)
+@pytest.fixture(scope="module")
+def reliability():
+    pytest.importorskip("openturns")
+    return build(STUDIES / "reliability.toml").cases
+
+
+def test_references_of_the_reliability_study_match_counts(reliability):
+    for case in reliability.values():
+        if case.reference > 1e-3:
+            law = as_inputs(case.source.inputs)
+            inputs = law.from_normal(sobol_normals(law.rank, 2**17, np.random.default_rng(0)))
+            share = case.event.region.contains(case.source.outputs(inputs)).mean()
+            assert share == pytest.approx(case.reference, abs=2e-4 if law.rank == 2 else 6e-4)
+
+
+def test_rare_references_of_the_reliability_study_match_quadrature(reliability):
+    normal, a, b = stats.norm, stats.norm(78064, 11710), stats.norm(0.0104, 0.00156)
+    truths = {
+        "RP107": normal.sf(5),
+        "RP110": 1 - normal.cdf(4) * normal.cdf(5),
+        "RP28": a.cdf(0) + integrate.quad(lambda x: a.pdf(x) * b.cdf(146.14 / x), 0, 2e5, epsabs=1e-14)[0],
+        "RP63": integrate.quad(lambda s: stats.chi2.pdf(s, 99) * normal.sf(0.1 * s - 4.5), 0, 250)[0],
+    }
+    assert {name: reliability[name].reference for name in truths} == pytest.approx(truths, rel=1e-4)
 
 
 @pytest.mark.parametrize(
@@ -93,6 +151,7 @@ def test_references_of_the_reliability_study_match_counts():
         (study(case={"file": "runs.csv"}), "must run a model"),
         (study(methods=["propogate"]), "'propagate'"),
         (study(methods="kde", only={"kde": 50}), "no method at budget 20"),
+        (study(methods="kde", most_trials={"kde": 1}, sweep={"budget": 20, "trials": 2}), "last of 2"),
         (study(sweep={"budget": 5}), "sweep.budget"),
     ],
 )
