@@ -200,8 +200,11 @@ def effective_size(weights: Vector) -> float:
     return 1 / float(weights @ weights)
 
 
-def as_samples(samples: ArrayLike, weights: ArrayLike | None = None) -> Samples:
-    """Check samples and their weights, and copy the rows that have any weight."""
+def as_samples(samples: ArrayLike, weights: ArrayLike | None = None, *, any_width: bool = False) -> Samples:
+    """Check samples and their weights, and copy the rows that have any weight.
+
+    `any_width` is for columns of which no density will be fitted.
+    """
     if shape := getattr(samples, "shape", None):
         check_rows(shape[0])
     points = _as_table(samples, "The samples")
@@ -218,7 +221,8 @@ def as_samples(samples: ArrayLike, weights: ArrayLike | None = None) -> Samples:
             f"Too few rows: the samples have shape {points.shape}, and one sample is one row. "
             "If they are (d, n), pass the transpose."
         )
-    check_dim(dim)
+    if not any_width:
+        check_dim(dim)
     given = as_weights(by_row_label(weights, samples, "weights", "samples"), n)
     scaled = given / given.max()
     rows = np.flatnonzero(scaled)

@@ -108,6 +108,14 @@ class Answers(ABC):
     def _evidence(self) -> Evidence:
         return self._tally
 
+    def _evidence_on(self, region: Region) -> Evidence:
+        """Return the evidence at its best for one region."""
+        return self._evidence
+
+    def _evidence_at(self, q: float) -> Evidence:
+        """Return the evidence at its best for one quantile."""
+        return self._evidence
+
     @property
     def _fit(self) -> Fit | None:
         return None
@@ -198,7 +206,7 @@ class Answers(ABC):
             certain = float(margin > 0)  # The region is all of space, or none of it.
             return Probability(certain, certain, certain, level)
         part = self.marginal(columns)
-        value, low, high, doubts = part._evidence.weigh(narrow, level, failed)
+        value, low, high, doubts = part._evidence_on(narrow).weigh(narrow, level, failed)
         if (fit := part._usable_fit(failed, value)) is not None:
             count = part._tally.independent.weigh(narrow, min(level, _AGREEMENT), "ignore")
             if max(count.low, low) <= (fitted := fit.probability(narrow)) <= min(count.high, high):
@@ -247,7 +255,7 @@ class Answers(ABC):
                 f"A quantile is of one of the {self._width} outputs. Give its position or its name."
             )
         part = self.marginal(0 if output is None else output)
-        value, low, high, doubts = _quantile(part._evidence, q, level, _FAILED_QUANTILE[failed])
+        value, low, high, doubts = _quantile(part._evidence_at(q), q, level, _FAILED_QUANTILE[failed])
         if (fit := part._usable_fit(_FAILED_QUANTILE[failed], q)) is not None:
             count = _quantile(part._tally.independent, q, min(level, _AGREEMENT), "ignore")
             if max(count.low, low) <= (fitted := float(fit.ppf(q))) <= min(count.high, high):

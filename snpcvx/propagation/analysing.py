@@ -63,7 +63,9 @@ def analyse(
     'polynomial chaos of degree 2'
     """
     law = None if distribution is None else as_inputs(distribution, "distribution")
-    given = as_samples(inputs if law is None else in_order_of(law.names, inputs), weights)
+    given = as_samples(
+        inputs if law is None else in_order_of(law.names, inputs), weights, any_width=law is not None
+    )
     values = as_floats(by_row_label(outputs, inputs, "outputs", "inputs"), "The outputs")
     if values.ndim not in (1, 2) or len(values) != given.given_rows or not values.size:
         raise InputError(

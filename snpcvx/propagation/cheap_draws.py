@@ -10,7 +10,9 @@ from scipy import special
 from snpcvx._arrays import Indices, Mask, Matrix, Vector
 from snpcvx._threads import blas_threads
 from snpcvx.density import Region
+from snpcvx.density.regions import signed_distance
 from snpcvx.estimation.intervals import unseen_weight
+from snpcvx.propagation.aiming import Margin, descend, proposal_for
 from snpcvx.simulation.samplers import density_ratio, sobol_normals, widening
 from snpcvx.surrogates.points import InputPoints
 from snpcvx.surrogates.surrogate import Forecast, Surrogate
@@ -19,6 +21,14 @@ _WEIGHT_VARIANCE = 1.6
 """The mean square of the draws' weights. A larger one reaches farther into the tails, at the bulk's expense."""
 _PILOT = 2**10
 """Enough draws to find the directions in which the outputs change."""
+_MARGINAL_POOL = 2**11
+"""Enough draws to find polynomials of degree 14 that are nearly orthogonal under an input's law."""
+_RARE, _NOTABLE_NOISE = 0.02, 0.004
+"""Draws are aimed at a region below this probability, if the standard error of its count is above this share of it."""
+_NOISE_IN_DOUBT = 0.02
+"""And above this share of the part that the surrogate's own error leaves in doubt, which no draws can mend."""
+_AIMED = 4
+"""Aimed draws join the plain ones, as one to every so many."""
 _BLOCKS = 8
 """The draws are counted in so many parts, whose differences show the noise of the count."""
 
@@ -43,6 +53,23 @@ def for_fitting(points: InputPoints, law: Law) -> InputPoints:
     return InputPoints(points.inputs) if any(law.discrete) else points
 
 
+def marginal_pool(law: Law) -> InputPoints:
+    """Return draws that cover each input's own law as evenly as can be, the same at every call."""
+    scores = special.ndtri((np.arange(_MARGINAL_POOL) + 0.5) / _MARGINAL_POOL)
+    normals = np.random.default_rng(0).permuted(np.tile(scores, (law.rank, 1)), axis=1).T
+    return InputPoints(law.from_normal(normals), normals)
+
+
+def margin_of(surrogate: Surrogate, law: Law, region: Region) -> Margin:
+    def margin(normals: Matrix) -> Vector:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return np.nan_to_num(
+                signed_distance(region, surrogate(InputPoints(law.from_normal(normals), normals)))
+            )
+
+    return margin
+
+
 def cheap_points(
     law: Law, n: int, generator: np.random.Generator, rotation: Matrix | None = None
 ) -> tuple[InputPoints, Vector]:
@@ -63,6 +90,7 @@ class CheapDraws:
     points: InputPoints
     weights: Vector
     picks: Indices
+    known: Forecast | None = None
 
     @classmethod
     def through(cls, surrogate: Surrogate, law: Law, n: int, seed: int) -> "CheapDraws":
@@ -75,10 +103,58 @@ class CheapDraws:
         points, weights = cheap_points(law, n, generator, np.linalg.svd(slopes)[0])
         return cls(surrogate, points, weights, generator.integers(2**20, size=n))
 
+    @staticmethod
+    def is_rare(probability: float) -> bool:
+        return probability < _RARE
+
+    def too_few_in(self, region: Region) -> bool:
+        """Say whether a region is so rare that the noise of counting these draws would show in its probability."""
+        inside = region.contains(self.outputs)
+        if not self.is_rare(mass := self.mass(inside)):
+            return False
+        margin, moved = self.forecast.margins(region)
+        doubtful = self.weights @ (np.abs(margin) <= np.abs(moved - margin).max(axis=0))
+        return not mass or self._standard_error(inside) > max(
+            _NOTABLE_NOISE * mass, _NOISE_IN_DOUBT * min(doubtful, mass)
+        )
+
+    def _standard_error(self, chosen: Mask) -> float:
+        held, totals = (
+            each.reshape(_BLOCKS, -1).sum(axis=1) for each in (self.weights * chosen, self.weights)
+        )
+        return float((held / totals).std(ddof=1) / np.sqrt(_BLOCKS))
+
+    def aimed(self, law: Law, region: Region, seed: int, depth: float) -> "CheapDraws":
+        """Add draws in a region or, with a `depth`, in the part of that probability that lies deepest in it."""
+        assert self.points.normals is not None
+        generator = np.random.default_rng([seed, 1])
+        with blas_threads(1):
+            if not (levels := descend(margin_of(self.surrogate, law, region), law.rank, generator, depth)[0]):
+                return self
+            proposal = proposal_for(levels, generator)
+            added = proposal.draw(len(self.weights) // _AIMED, generator)
+            more, picks = (
+                InputPoints(law.from_normal(added), added),
+                generator.integers(2**20, size=len(added)),
+            )
+            # Every block gets its share of both.
+            order = np.argsort(
+                np.concatenate([np.arange(n) * _BLOCKS // n for n in (len(self.weights), len(added))]),
+                kind="stable",
+            )
+            normals = np.vstack([self.points.normals, added])[order]
+            drawn = density_ratio(normals, widening(law.rank, _WEIGHT_VARIANCE)) * len(self.weights)
+            weights = 1 / (drawn + len(added) * np.exp(proposal.log_ratio(normals)))
+            forecast = self.forecast.joined(self.surrogate.forecast(more, picks), order)
+        points = InputPoints(np.vstack([self.points.inputs, more.inputs])[order], normals)
+        return CheapDraws(
+            self.surrogate, points, weights / weights.sum(), np.append(self.picks, picks)[order], forecast
+        )
+
     @cached_property
     def forecast(self) -> Forecast:
         with blas_threads(1):
-            return self.surrogate.forecast(self.points, self.picks)
+            return self.known or self.surrogate.forecast(self.points, self.picks)
 
     @property
     def outputs(self) -> Matrix:
@@ -97,9 +173,6 @@ class CheapDraws:
         """Return how far the mass of the chosen draws may be from that of all such inputs, but for a chance `tail`."""
         if self.weights @ chosen > 0.5:
             chosen, margin = ~chosen, -margin
-        parts = (self.weights * chosen).reshape(_BLOCKS, -1).sum(axis=1) / self.weights.reshape(
-            _BLOCKS, -1
-        ).sum(axis=1)
-        spread = -special.stdtrit(_BLOCKS - 1, tail) * parts.std(ddof=1) / np.sqrt(_BLOCKS)
+        spread = -special.stdtrit(_BLOCKS - 1, tail) * self._standard_error(chosen)
         # The parts show little of the noise if a rare region holds only a few draws, or none.
         return float(spread - np.log(tail) * unseen_weight(self.weights, self.weights, chosen, margin))

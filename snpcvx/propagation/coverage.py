@@ -97,13 +97,14 @@ class Uncovered:
 
 
 def find_holes(
-    inputs: Matrix, weights: Vector, pool: Matrix, discrete: Mask, *, drawn: bool = True
+    inputs: Matrix, weights: Vector, pool: Matrix, discrete: Mask, *, drawn: bool = True, oblique: bool = True
 ) -> list[Hole]:
     """Return the parts of the distribution that the runs leave out, given equally likely draws from it in `pool`.
 
     A surrogate's leave-one-out errors say nothing there. Holes are sought along each input, and along the runs' own
     principal axes, where inputs that were varied together or filtered show. Unless the runs were `drawn` from the
     distribution, all that lies beyond their range is a hole: a design's edge may be where its maker expected trouble.
+    Leave out the principal axes, by `oblique`, for a whole sample that we drew: a hole there is only chance.
     """
     varying = np.flatnonzero(np.ptp(pool, axis=0) + discrete)
     size, axes, holes = effective_size(weights / weights.sum()), np.eye(inputs.shape[1]), []
@@ -135,10 +136,12 @@ def find_holes(
             )
         else:
             add(axes[j], f"part of the range of input {j} has no run")
-    if len(continuous := varying[~discrete[varying]]) > 1:
+    if oblique and len(continuous := varying[~discrete[varying]]) > 1:
         spread = pool[:, continuous].std(axis=0)
         standard = (inputs[:, continuous] - inputs[:, continuous].mean(axis=0)) / spread
-        for axis in np.linalg.svd(standard, full_matrices=False)[2]:
+        # With many inputs, the runs that choose the axes are thin along some by chance. The other half are not.
+        half = np.random.default_rng(0).permutation(len(standard))[: (len(standard) + 1) // 2]
+        for axis in np.linalg.svd(standard[half] - standard[half].mean(axis=0), full_matrices=False)[2]:
             add(axis / spread @ axes[continuous], "some combinations of the inputs have no run")
     return holes
 

@@ -85,6 +85,8 @@ class SurrogateEvidence:
         value = draws.mass(inside)
         low = value - self._excess(~region, ~inside, -margin, -moved, tail)
         high = value + self._excess(region, inside, margin, moved, tail)
+        # Where no run has ended, nothing shows that the model can: a polynomial goes anywhere, far enough out.
+        low, high = low * self.reaches(region), high if self.reaches(~region) else 1.0
         doubts = self.uncovered.doubts(_NOTABLE_HOLE * min(value, 1 - value))
         if not self.setting.focused:
             doubts += self._thinly_seen(region, value) + self._thinly_seen(~region, 1 - value)

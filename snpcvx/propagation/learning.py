@@ -9,8 +9,8 @@ from scipy import special
 from snpcvx._arrays import Matrix
 from snpcvx._threads import blas_threads
 from snpcvx.density.samples import effective_size
-from snpcvx.propagation.cheap_draws import CheapDraws, Law, for_fitting
-from snpcvx.propagation.coverage import Uncovered, find_holes
+from snpcvx.propagation.cheap_draws import CheapDraws, Law, for_fitting, marginal_pool
+from snpcvx.propagation.coverage import Hole, Uncovered, find_holes
 from snpcvx.simulation import Runs
 from snpcvx.simulation.samplers import sobol_normals
 from snpcvx.surrogates.choice import choose_surrogate
@@ -21,6 +21,8 @@ TRUSTED_ERROR = 0.15
 """A surrogate earns trust if its mean cross-validated error is below this share of every output's spread."""
 FOCUSED_ERROR = 2 * TRUSTED_ERROR
 """Runs along the boundary mend a surrogate where it matters, so it is allowed more error elsewhere."""
+HELPFUL_ERROR = 0.8
+"""Below this, a surrogate that is not trusted still explains enough to sharpen the count of the runs."""
 _RANK_SHARE = 0.5
 """Or if its error in ranks is below this part of that share. On a Gaussian the two errors are about equal."""
 _PROBES_SHARE = 0.05
@@ -67,6 +69,10 @@ class Setting:
     random: bool = False
 
     @cached_property
+    def marginal_pool(self) -> InputPoints:
+        return marginal_pool(self.law)
+
+    @cached_property
     def pool(self) -> Matrix:
         return self.law.from_normal(sobol_normals(self.law.rank, _POOL, np.random.default_rng(self.seed)))
 
@@ -95,6 +101,7 @@ class Lesson:
                 gridded=~np.array(setting.law.discrete) & (np.ptp(runs.inputs, axis=0) > 0)
                 if designed
                 else None,
+                pool=setting.marginal_pool,
             )
         if surrogate is None:
             return cls(
@@ -123,6 +130,10 @@ class Lesson:
             method="direct: the law estimated for the inputs does not reproduce the outputs",
         )
 
+    @property
+    def helpful(self) -> bool:
+        return self.setting.law_known and self.surrogate is not None and self.surrogate.error < HELPFUL_ERROR
+
     def _draws(self, most: int) -> CheapDraws:
         assert self.surrogate is not None
         fitting = _MOST_NUMBERS // max(self.runs.outputs.shape[1], self.runs.inputs.shape[1] // 4, 1)
@@ -139,13 +150,16 @@ class Lesson:
     def fitted_draws(self) -> CheapDraws:
         return self._draws(_FITTED)
 
-    def uncovered(self, draws: CheapDraws) -> Uncovered:
+    @cached_property
+    def holes(self) -> list[Hole]:
         good = ~self.runs.failed
         discrete, drawn = np.array(self.setting.law.discrete), bool((self.runs.kinds != "placed").any())
-        holes = find_holes(
-            self.runs.inputs[good], self.runs.weights[good], self.setting.pool, discrete, drawn=drawn
-        )
-        return Uncovered.of(holes, draws.points.inputs, draws.weights)
+        ours = self.setting.points.normals is not None and good.all()
+        runs = self.runs.inputs[good], self.runs.weights[good]
+        return find_holes(*runs, self.setting.pool, discrete, drawn=drawn, oblique=not ours)
+
+    def uncovered(self, draws: CheapDraws) -> Uncovered:
+        return Uncovered.of(self.holes, draws.points.inputs, draws.weights)
 
     def _reproduces_the_runs(self) -> bool:
         """Check by Kolmogorov and Smirnov's distance that the cheap outputs are distributed as the real ones."""

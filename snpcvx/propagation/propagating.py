@@ -2,23 +2,68 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from typing import Any
 
-from snpcvx._arrays import Seed, as_count
+from snpcvx._arrays import Seed, as_count, as_fraction
 from snpcvx._cluster import Workers, connected
-from snpcvx._errors import InputError
+from snpcvx._errors import InputError, SnpWarning
 from snpcvx._files import PathLike
 from snpcvx._limits import check_rows
+from snpcvx._quiet import ignoring
 from snpcvx.density import Region
 from snpcvx.density.regions import check_region
+from snpcvx.propagation.focusing import FEWEST_TO_AIM, spend_near, spend_until
 from snpcvx.propagation.learning import Setting
 from snpcvx.propagation.result import Propagation, conclude
-from snpcvx.propagation.spending import Spending, spend_evenly, spend_near
+from snpcvx.propagation.spending import Spending, spend_evenly
 from snpcvx.simulation.evaluation import Evaluator, Model
 from snpcvx.simulation.inputs import as_inputs
 from snpcvx.simulation.noise import takes_rng
 from snpcvx.simulation.runs import Runs
 from snpcvx.simulation.simulating import resumable_generator, warn_of_failures
+
+_UNFOCUSED = (
+    "No run was placed near the focus, since no surrogate predicted the model well enough to aim by. All the runs "
+    "were drawn instead. A larger budget may help."
+)
+
+
+class _Interim:
+    """What the runs so far lead to. The last result is kept, so that the one returned is the one that was checked."""
+
+    def __init__(self, spending: Spending, focus: Region | None, random: bool) -> None:
+        self._spending, self._focus, self._random = spending, focus, random
+        self._result: Propagation | None = None
+        self._reach: float | None = None
+
+    def result(self) -> Propagation:
+        spending = self._spending
+        if self._result is None or len(self._result.runs) < spending.spent:
+            (points, outputs, weights), evaluator = spending.state(), spending.evaluator
+            runs = Runs(points.inputs, outputs, weights, evaluator.failures, evaluator.names, _origin="drawn")
+            focused, seed = (
+                self._focus is not None and not weights.all(),
+                int(spending.generator.integers(2**63)),
+            )
+            setting = Setting(points, spending.law, seed, focused=focused, random=self._random)
+            self._result, self._reach = conclude(runs, setting, self._focus), None
+        return self._result
+
+    def reach(self) -> float:
+        """Return how far the focus' interval reaches from its value, as a share of that."""
+        assert self._focus is not None
+        result = self.result()
+        if self._reach is None:
+            with ignoring(SnpWarning):
+                found = result.probability(self._focus)
+            self._reach = (
+                max(found.high - found.value, found.value - found.low) / found.value
+                if found.value
+                else math.inf
+            )
+        return self._reach
 
 
 def propagate(
@@ -27,6 +72,7 @@ def propagate(
     budget: int = 100,
     focus: Region | None = None,
     *,
+    tolerance: float | None = None,
     rng: Seed = 0,
     vectorized: bool = True,
     jobs: int = 1,
@@ -55,6 +101,9 @@ def propagate(
         that draws from a generator of its own, which a parameter `rng` avoids.
     focus : Region, optional
         A region of the outputs. Part of the budget then goes, in batches, near its boundary.
+    tolerance : float, optional
+        With `focus`, stop as soon as the 95 % interval of its probability lies within this share of the value,
+        such as 0.05. An `SnpWarning` says if the budget ends first.
     rng : int, numpy.random.Generator or None
         Seeds the points that are run and the cheap draws.
     vectorized : bool
@@ -96,19 +145,37 @@ def propagate(
         )
     if focus is not None:
         check_region(focus, getattr(focus, "dim", 0))
+    if tolerance is not None:
+        tolerance = as_fraction(tolerance, "The tolerance, such as 0.05 for 5 %,")
+        if focus is None:
+            raise InputError("A tolerance is for the probability of one region. Pass that region as focus.")
     options: dict[str, Any] = {"jobs": jobs, "progress": progress, "store": store, "batch": batch}
     with connected(executor) as workers:
         generator = resumable_generator(rng, store, law.dim)
         options |= {"timeout": timeout, "rng": generator}
         with Evaluator(model, vectorized=vectorized, executor=workers, retry=False, **options) as evaluator:
             spending = Spending(law, evaluator, budget, generator)
+            interim = _Interim(spending, focus, takes_rng(model))
             if focus is None:
                 spend_evenly(spending)
-            else:
+            elif tolerance is None:
                 spend_near(spending, focus)
-    points, outputs, weights = spending.state()
-    runs = Runs(points.inputs, outputs, weights, evaluator.failures, evaluator.names, _origin="drawn")
-    warn_of_failures(runs)
-    focused = focus is not None and not weights.all()
-    setting = Setting(points, law, int(generator.integers(2**63)), focused=focused, random=takes_rng(model))
-    return conclude(runs, setting, focus)
+            else:
+                spend_until(spending, focus, lambda: interim.reach() / tolerance)
+    result = interim.result()
+    warn_of_failures(result.runs)
+    if (
+        focus is not None
+        and budget > FEWEST_TO_AIM
+        and result.runs.weights.all()
+        and not result.runs.failed.all()
+    ):
+        warnings.warn(_UNFOCUSED, SnpWarning, stacklevel=2)
+    if tolerance is not None and not result.runs.failed.all() and (reach := interim.reach()) > tolerance:
+        warnings.warn(
+            f"The budget ended before the tolerance of {tolerance:g} was met: the interval reaches {reach:.2g} times "
+            "the value beyond it. Raise the budget or the tolerance.",
+            SnpWarning,
+            stacklevel=2,
+        )
+    return result

@@ -9,12 +9,14 @@ from typing import TYPE_CHECKING, Any
 
 from snpcvx._arrays import Array
 from snpcvx._errors import SnpWarning
-from snpcvx.density import Density, Region
+from snpcvx.density import Density, HalfSpace, Region
 from snpcvx.density.samples import Names, shown_names
 from snpcvx.estimation.answers import Answers, Evidence, Fit, NoEvidence, is_smooth
 from snpcvx.estimation.checking import check_column, warn_of_misfits
 from snpcvx.estimation.draws import fit_draws
 from snpcvx.estimation.tally import Tally
+from snpcvx.propagation.assisting import Assisted
+from snpcvx.propagation.cheap_draws import CheapDraws
 from snpcvx.propagation.evidence import SurrogateEvidence
 from snpcvx.propagation.learning import Lesson, Setting
 from snpcvx.propagation.predicting import predict
@@ -166,10 +168,32 @@ class Propagation(Answers):
         lesson = self._lesson
         if not lesson.setting.law_known or not self._from_draws:
             return NoEvidence(self._tally, _UNFOUNDED) if self._designed else self._tally
-        tally = None if self._designed else self._tally
-        draws = lesson.counted_draws
-        evidence = SurrogateEvidence(draws, self.runs, lesson.setting, lesson.uncovered(draws), tally)
+        evidence = self._evidence_from(lesson.counted_draws)
         return evidence if lesson.trusted else NoEvidence(evidence, _UNFOUNDED)
+
+    def _evidence_from(self, draws: CheapDraws) -> SurrogateEvidence:
+        tally = None if self._designed else self._tally
+        return SurrogateEvidence(draws, self.runs, self._lesson.setting, self._lesson.uncovered(draws), tally)
+
+    def _evidence_on(self, region: Region) -> Evidence:
+        if not isinstance(plain := self._evidence, SurrogateEvidence):
+            return plain
+        rare = region if plain.draws.probability(region) < 0.5 else ~region
+        return self._aimed(plain, rare, 0.0) if plain.draws.too_few_in(rare) else plain
+
+    def _evidence_at(self, q: float) -> Evidence:
+        if not isinstance(plain := self._evidence, SurrogateEvidence) or not plain.draws.is_rare(
+            min(q, 1 - q)
+        ):
+            return plain
+        sign = 1.0 if q < 0.5 else -1.0
+        tail = HalfSpace([sign], sign * plain.draws.ppf(q))
+        return self._aimed(plain, tail, min(q, 1 - q)) if plain.draws.too_few_in(tail) else plain
+
+    def _aimed(self, plain: SurrogateEvidence, region: Region, depth: float) -> Evidence:
+        setting = self._lesson.setting
+        draws = plain.draws.aimed(setting.law, region, setting.seed, depth)
+        return plain if draws is plain.draws else self._evidence_from(draws)
 
     @cached_property
     def _fit(self) -> Fit | None:
@@ -177,6 +201,8 @@ class Propagation(Answers):
             return None
         if self._lesson.trusted:
             return self._lesson.counted_draws
+        if self._lesson.helpful:
+            return Assisted(self._lesson.fitted_draws)
         return self._density_if_any() if is_smooth(self._tally) else None
 
     def _restricted(self, columns: list[int], names: Names) -> Propagation:
@@ -222,6 +248,7 @@ def conclude(runs: Runs, setting: Setting, focus: Region | None = None) -> Propa
     """Use a surrogate if one earns trust, and otherwise the runs alone."""
     lesson = Lesson.of(runs, setting)
     name = lesson.surrogate.name if lesson.surrogate and lesson.trusted else None
-    return Propagation(
-        runs, lesson.method, name, lesson.surrogate.scores if lesson.surrogate else {}, lesson, focus
+    method = lesson.method + "; no run could be placed near the focus" * (
+        focus is not None and not setting.focused
     )
+    return Propagation(runs, method, name, lesson.surrogate.scores if lesson.surrogate else {}, lesson, focus)

@@ -18,7 +18,7 @@ from snpcvx._errors import InputError, SnpWarning
 from snpcvx._threads import blas_threads
 from snpcvx.propagation import pick_freeze
 from snpcvx.propagation.cheap_draws import cheap_points
-from snpcvx.propagation.coverage import Uncovered, find_holes
+from snpcvx.propagation.coverage import Uncovered
 from snpcvx.propagation.learning import TRUSTED_ERROR, Lesson, is_trusted
 from snpcvx.propagation.naming import input_names, output_names
 from snpcvx.propagation.observed_law import ObservedLaw
@@ -93,13 +93,8 @@ def _unknown_mass(lesson: Lesson) -> tuple[float, list[str]]:
     mass = float(lesson.runs.weights @ lesson.runs.failed)
     causes = ["some runs failed"] * bool(mass)
     if lesson.setting.law_known:
-        runs, pool, discrete = lesson.runs, lesson.setting.pool, np.array(lesson.setting.law.discrete)
-        good, drawn = ~runs.failed, bool((runs.kinds != "placed").any())
-        holes = find_holes(runs.inputs[good], runs.weights[good], pool, discrete, drawn=drawn)
-        if drawn:
-            # A sample of many inputs is thin along some principal axes by chance, which cross-validation does test.
-            holes = [hole for hole in holes if np.count_nonzero(hole.direction[~discrete]) <= 1]
-        uncovered = Uncovered.of(holes, pool, np.full(len(pool), 1 / len(pool)))
+        pool = lesson.setting.pool
+        uncovered = Uncovered.of(lesson.holes, pool, np.full(len(pool), 1 / len(pool)))
         mass, causes = max(mass, uncovered.mass), [*causes, *uncovered.reasons]
     return mass, causes
 

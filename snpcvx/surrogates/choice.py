@@ -1,6 +1,6 @@
 """Choosing a surrogate by cross-validation."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,12 +13,15 @@ from snpcvx.surrogates.families import (
     Tuning,
     kernel_fits,
     polynomials,
+    trended_processes,
     tune_processes,
     untuned_processes,
 )
 from snpcvx.surrogates.points import InputPoints, View, views_of
 from snpcvx.surrogates.shapes import Shape
+from snpcvx.surrogates.sparse import additive_polynomials, sparse_polynomials
 from snpcvx.surrogates.surrogate import Surrogate, mean_and_deviation
+from snpcvx.surrogates.terms import Families
 
 FEWEST_RUNS = 8
 """Among fewer, one of the many fits would pass cross-validation by chance."""
@@ -47,11 +50,11 @@ class _Examples:
     weights: Vector
     importance: Vector
     gridded: Mask | None
+    pool: InputPoints | None
 
     def __getitem__(self, rows: np.ndarray) -> "_Examples":
-        return _Examples(
-            self.points[rows], self.outputs[rows], self.weights[rows], self.importance[rows], self.gridded
-        )
+        parts = self.points[rows], self.outputs[rows], self.weights[rows], self.importance[rows]
+        return _Examples(*parts, self.gridded, self.pool)
 
     def levels(self) -> list[np.ndarray]:
         columns = () if self.gridded is None else self.points.inputs.T[self.gridded]
@@ -60,7 +63,12 @@ class _Examples:
 
 
 def _examples(
-    points: InputPoints, outputs: Matrix, weights: Vector, placed_share: float, gridded: Mask | None
+    points: InputPoints,
+    outputs: Matrix,
+    weights: Vector,
+    placed_share: float,
+    gridded: Mask | None,
+    pool: InputPoints | None,
 ) -> _Examples | None:
     good = np.flatnonzero(np.isfinite(outputs).all(axis=1))
     # Leaving out one copy of a run would test nothing. Runs that share only their inputs show a model's noise.
@@ -73,7 +81,7 @@ def _examples(
         return None
     weights = weights / weights.sum()
     importance = weights + placed_share * (weights == 0) / max(np.count_nonzero(weights == 0), 1)
-    return _Examples(points[rows], outputs[rows], weights, importance, gridded)
+    return _Examples(points[rows], outputs[rows], weights, importance, gridded, pool)
 
 
 def _from_many(examples: _Examples, choose: Callable[[_Examples], Surrogate | None]) -> Surrogate | None:
@@ -112,6 +120,27 @@ def mean_miss(residuals: Matrix, importance: Vector) -> float:
     return max(float(importance @ np.sqrt(np.einsum("nk,nk->n", residuals, residuals))), _ROUNDING)
 
 
+def _polynomial_fits(runs: _Examples, view: View, outputs: Matrix) -> Iterator[Expansion]:
+    """Yield the polynomials in one view. Where fits tie the earlier wins, so the plainest come first."""
+    features, levels = view(runs.points), runs.levels()
+    yield from polynomials(features, outputs, levels)
+    if runs.pool is not None:
+        own = Families.hermite(features.shape[1]) if view.columns is None else Families.of(view(runs.pool))
+        yield from additive_polynomials(features, outputs, own, levels)
+        # Its folds would not leave out a grid's levels whole.
+        if not levels:
+            yield from sparse_polynomials(features, outputs, own)
+
+
+def _kernel_fits(
+    runs: _Examples, view: View, outputs: Matrix, tuning: Tuning, *, quick: bool
+) -> Iterator[Expansion]:
+    features, levels = view(runs.points), runs.levels()
+    yield from kernel_fits(features, outputs, tuning, levels)
+    if not quick:
+        yield from trended_processes(features, outputs, tuning, levels)
+
+
 def _best(
     examples: _Examples, shape: Shape, tunings: list[Tuning], *, quick: bool, aside: Mask | None = None
 ) -> Surrogate | None:
@@ -122,12 +151,9 @@ def _best(
         return None
     smooth, fitted = shape.to_smooth(examples.outputs), examples[used]
     offset, spread = mean_and_deviation(smooth, examples.weights)
-    scaled, levels, views = (smooth[used] - offset) / spread, fitted.levels(), views_of(examples.points)
-    if len(tunings) != len(views):
-        features = [view(fitted.points) for view in views]
-        tunings = [
-            untuned_processes(each.shape[1]) if quick else tune_processes(each, scaled) for each in features
-        ]
+    scaled, views = (smooth[used] - offset) / spread, views_of(examples.points)
+    emphasis = thin_emphasis((smooth - offset) / spread, examples.weights) / spread[:, None]
+    importance = examples.importance * counted
 
     def surrogate(expansion: Expansion, view: View) -> Surrogate:
         residuals, slack = np.empty(smooth.shape), np.ones(len(smooth))
@@ -147,23 +173,31 @@ def _best(
             tunings,
         )
 
-    fits = [
-        surrogate(expansion, view)
-        for view, tuning in zip(views, tunings, strict=True)
-        for expansion in (
-            *polynomials(view(fitted.points), scaled, levels),
-            *(
-                ()
-                if quick and len(scaled) > MOST_QUICK_RUNS
-                else kernel_fits(view(fitted.points), scaled, tuning, levels)
-            ),
-        )
-    ]
-    emphasis = thin_emphasis((smooth - offset) / spread, examples.weights) / spread[:, None]
-    importance = examples.importance * counted
-    fits.sort(key=lambda fit: mean_miss(fit.residuals @ emphasis, importance))
+    def miss(fit: Surrogate) -> float:
+        return mean_miss(fit.residuals @ emphasis, importance)
+
+    def expansions() -> Iterator[tuple[Expansion, View]]:
+        nonlocal tunings
+        for view in views:
+            yield from ((each, view) for each in _polynomial_fits(fitted, view, scaled))
+        if quick and len(scaled) > MOST_QUICK_RUNS:
+            return
+        if len(tunings) != len(views):
+            features = [view(fitted.points) for view in views]
+            tunings = [
+                untuned_processes(x.shape[1]) if quick else tune_processes(x, scaled) for x in features
+            ]
+        for view, tuning in zip(views, tunings, strict=True):
+            yield from ((each, view) for each in _kernel_fits(fitted, view, scaled, tuning, quick=quick))
+
+    fits = []
+    for expansion, view in expansions():
+        fits.append(surrogate(expansion, view))
+        if miss(fits[-1]) <= _ROUNDING:
+            break
+    fits.sort(key=miss)
     scores = {fit.name: 0.0 for fit in fits} | {fit.name: fit.error for fit in reversed(fits)}
-    return replace(fits[0], scores=scores) if fits else None
+    return replace(fits[0], scores=scores, tunings=tunings) if fits else None
 
 
 def _typical_miss(surrogate: Surrogate, importance: Vector) -> float:
@@ -199,6 +233,7 @@ def choose_surrogate(
     shaped: bool = False,
     placed_share: float = 1.0,
     gridded: Mask | None = None,
+    pool: InputPoints | None = None,
 ) -> Surrogate | None:
     """Return the surrogate with the least leave-one-out error, or None if the runs are too few for any.
 
@@ -217,8 +252,10 @@ def choose_surrogate(
         What the placed runs count for in the choice, together, as a share of what the others do.
     gridded
         The input columns that are continuous, but may have been run at a few levels only.
+    pool
+        Equally likely draws of the inputs. With them, polynomials of each input's own family are tried too.
     """
-    if (examples := _examples(points, outputs, weights, placed_share, gridded)) is None:
+    if (examples := _examples(points, outputs, weights, placed_share, gridded, pool)) is None:
         return None
     choose = partial(_choose, earlier=earlier, quick=quick, shaped=shaped)
     return _from_many(examples, choose) if len(examples.weights) > _MOST_RUNS else choose(examples)

@@ -67,7 +67,7 @@ Slope = Callable[[Matrix, Matrix], Matrix]
 
 @dataclass(frozen=True, eq=False)
 class Expansion:
-    """A Hermite series of `degree` in the features, plus a kernel about each centre in ``features @ metric``.
+    """Polynomial `terms` with the coefficients `trend`, plus a kernel about each centre in ``features @ metric``.
 
     `slack` is the share of each leave-one-out residual that remains when the run is kept: 0 where the fit passes
     through the run, and near 1 where it averages over many.
@@ -75,7 +75,7 @@ class Expansion:
 
     name: str
     residuals: Matrix
-    degree: int
+    terms: Callable[[Matrix], Matrix]
     trend: Matrix
     metric: Matrix
     slack: Vector
@@ -90,7 +90,7 @@ class Expansion:
     def __call__(self, features: Matrix) -> Matrix:
         values = np.empty((len(features), self.trend.shape[1]))
         for block in row_blocks(len(features), len(self.trend), 1 << 16):
-            values[block] = basis(features[block].T, self.degree).T @ self.trend
+            values[block] = self.terms(features[block]).T @ self.trend
         if self.kernel is not None and self.centres is not None and self.loads is not None:
             for block in row_blocks(len(features), len(self.centres), 1 << 16):
                 squares = squared_distances(features[block] @ self.metric, self.centres)
@@ -111,13 +111,17 @@ def _leave_out_levels(
         residuals[rows] = np.where(np.abs(missed) > np.abs(residuals[rows]), missed, residuals[rows])
 
 
-def polynomials(features: Matrix, outputs: Matrix, levels: Levels = ()) -> Iterator[Expansion]:
-    """Yield least-squares polynomial chaos of each affordable degree, from one factorisation."""
-    n, dim = features.shape
-    degrees = [k for k in range(1, 11) if count(dim, k) <= min(n / 1.5, _MOST_TERMS)]
-    if not degrees:
-        return
-    terms = basis(features.T, degrees[-1]).T
+def _hermite(degree: int, features: Matrix) -> Matrix:
+    return basis(features.T, degree)
+
+
+def least_squares(
+    terms: Matrix, outputs: Matrix, sizes: Sequence[int], levels: Levels
+) -> Iterator[tuple[Matrix, Matrix, Vector]]:
+    """Yield the coefficients, residuals and slack of the fit to the first so many columns, from one factorisation.
+
+    It ends early at a size that adds nothing.
+    """
     q, r = np.linalg.qr(terms)
     # An input with few values has no higher powers of its own, which must not hold back the other inputs'.
     kept = np.flatnonzero(
@@ -125,11 +129,11 @@ def polynomials(features: Matrix, outputs: Matrix, levels: Levels = ()) -> Itera
     )
     if len(kept) < len(r):
         q, r = np.linalg.qr(terms[:, kept])
-    for degree in degrees:
-        size = np.searchsorted(kept, count(dim, degree))
-        if degree > 1 and size == np.searchsorted(kept, count(dim, degree - 1)):
+    before = 0
+    for size in sizes:
+        if (used := int(np.searchsorted(kept, size))) == before:
             return
-        span = q[:, :size]
+        span, before = q[:, :used], used
         projected = span.T @ outputs
         misfit, freedom = outputs - span @ projected, 1 - np.square(span).sum(axis=1, keepdims=True)
         # A run that alone fixes a term is matched exactly, which says nothing for the fit.
@@ -137,16 +141,19 @@ def polynomials(features: Matrix, outputs: Matrix, levels: Levels = ()) -> Itera
             freedom > _SINGULAR, misfit / np.maximum(freedom, _SINGULAR), outputs - outputs.mean(axis=0)
         )
         _leave_out_levels(residuals, levels, partial(_unexplained, span), misfit, outputs)
-        trend = np.zeros((count(dim, degree), outputs.shape[1]))
-        trend[kept[:size]] = linalg.lapack.dtrtrs(r[:size, :size], projected)[0]
-        yield Expansion(
-            f"polynomial chaos of degree {degree}",
-            residuals,
-            degree,
-            trend,
-            np.eye(dim),
-            freedom[:, 0].clip(0),
-        )
+        trend = np.zeros((size, outputs.shape[1]))
+        trend[kept[:used]] = linalg.lapack.dtrtrs(r[:used, :used], projected)[0]
+        yield trend, residuals, freedom[:, 0].clip(0)
+
+
+def polynomials(features: Matrix, outputs: Matrix, levels: Levels = ()) -> Iterator[Expansion]:
+    """Yield least-squares polynomial chaos of each affordable degree."""
+    n, dim = features.shape
+    if sizes := [count(dim, k) for k in range(1, 11) if count(dim, k) <= min(n / 1.5, _MOST_TERMS)]:
+        fits = least_squares(_hermite(len(sizes), features).T, outputs, sizes, levels)
+        for degree, (trend, residuals, slack) in enumerate(fits, 1):
+            name = f"polynomial chaos of degree {degree}"
+            yield Expansion(name, residuals, partial(_hermite, degree), trend, np.eye(dim), slack)
 
 
 def _unexplained(span: Matrix, rows: Indices) -> Matrix:
@@ -183,7 +190,17 @@ def _kernel_fit(
         residuals = solution[:n] / diagonal[:, None] + (outputs - system[:n] @ solution)
         _leave_out_levels(residuals, levels, lambda rows: inverse[np.ix_(rows, rows)], solution[:n], outputs)
         slack = np.minimum(nugget * diagonal, 1.0)
-        yield Expansion(name, residuals, degree, solution[n:], metric, slack, kernel, centres, solution[:n])
+        yield Expansion(
+            name,
+            residuals,
+            partial(_hermite, degree),
+            solution[n:],
+            metric,
+            slack,
+            kernel,
+            centres,
+            solution[:n],
+        )
 
 
 def _tune(
@@ -287,3 +304,13 @@ def kernel_fits(
     for metric in metrics:
         yield from _kernel_fit("a cubic radial basis", features, outputs, _cubic, metric, 1, levels)
         yield from _kernel_fit("a quintic radial basis", features, outputs, _quintic, metric, 2, levels)
+
+
+def trended_processes(
+    features: Matrix, outputs: Matrix, tuning: Tuning, levels: Levels
+) -> Iterator[Expansion]:
+    """Yield the Gaussian processes over a linear trend, to which they return far from the runs."""
+    for name, kernel, metric, nugget in tuning:
+        yield from _kernel_fit(
+            f"a {name} Gaussian process with a trend", features, outputs, kernel, metric, 1, levels, nugget
+        )

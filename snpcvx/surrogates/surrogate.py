@@ -51,6 +51,17 @@ class Forecast:
         moved = np.array([self.shape.clip(self.smooth + error) for error in self.errors[:_NEIGHBOURS]])
         return moved - self.shape.clip(self.smooth)
 
+    def joined(self, other: "Forecast", order: Indices) -> "Forecast":
+        """Return the rows of both forecasts of one surrogate, in the given order."""
+
+        def both(name: str, axis: int = 0) -> np.ndarray:
+            return np.concatenate([getattr(self, name), getattr(other, name)], axis).take(order, axis)
+
+        piled = None if self.piled is None else both("piled")
+        return Forecast(
+            self.shape, both("smooth"), both("outputs"), both("errors", 1), both("nearest"), piled
+        )
+
     def margins(self, region: Region, size: float = 1.0) -> tuple[Vector, Matrix]:
         """Return each point's signed distance from a region's boundary, and a row of them for each of the ways in
         which `size` errors may move it."""

@@ -170,7 +170,7 @@ def polynomial_chaos(runs: Runs, region: Region, seed: int) -> tuple[float, int]
         raise InputError(f"{len(runs)} runs are too few for polynomial chaos. Raise the budget.")
     best = min(fits, key=lambda each: max(np.linalg.norm(each.residuals / spread, axis=1).mean(), 1e-9))
     normals = sobol_normals(runs.inputs.shape[1], _CHEAP_RUNS, np.random.default_rng(seed))
-    return float(region.contains(best(normals)).mean()), best.degree
+    return float(region.contains(best(normals)).mean()), fits.index(best) + 1
 
 
 @dataclass(frozen=True)

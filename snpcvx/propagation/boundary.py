@@ -5,6 +5,7 @@ from scipy.spatial import KDTree
 
 from snpcvx._arrays import Indices
 from snpcvx.density import Region
+from snpcvx.surrogates.nearest import nearest_rows
 from snpcvx.surrogates.points import InputPoints
 from snpcvx.surrogates.surrogate import Surrogate
 
@@ -26,7 +27,7 @@ def next_batch(
     margin, moved = surrogate.forecast(pool).margins(region)
     error = np.abs(moved - margin).max(axis=0)
     located = surrogate.locate(pool)
-    distance = KDTree(surrogate.locate(done)).query(located)[0]
+    distance = nearest_rows(KDTree(surrogate.locate(done)), located, 1)[0][:, 0]
     # Where the surrogate is sure of itself everywhere, the nearest points to the boundary still get checked.
     band = error + np.partition(np.abs(margin), _NEAREST * size)[_NEAREST * size] + 1e-300
     with np.errstate(over="ignore"):

@@ -1,0 +1,81 @@
+"""A surrogate too poor to trust, as an aid to counting the runs.
+
+It sorts the inputs into those whose outputs are likely high and likely low, and the runs show how far from each
+prediction the truth tends to lie. That sharpens a value. The interval stays that of counting.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from snpcvx._arrays import Indices, Matrix, Vector, squared_distances
+from snpcvx.density import Region
+from snpcvx.propagation.cheap_draws import CheapDraws
+from snpcvx.surrogates.nearest import nearest_of
+
+_ALIKE = 0.3
+"""A prediction borrows residuals from this share of the runs: those with the most similar predictions."""
+_MOST_ALIKE = 64
+"""Or from this many, which show a distribution well enough."""
+_SIGNIFICANT = 2.0
+"""The runs correct the prediction by nothing within this many standard errors, and nearly in full well beyond."""
+
+
+@dataclass(frozen=True, eq=False)
+class Assisted:
+    """The cheap draws of an untrusted surrogate, with its held-out errors put back."""
+
+    draws: CheapDraws
+
+    @cached_property
+    def _runs(self) -> Indices:
+        return np.flatnonzero(self.draws.surrogate.weights)
+
+    @cached_property
+    def _calibration(self) -> tuple[Vector, Vector, Matrix, Matrix]:
+        """The line from a prediction to the mean truth, and each run's place on it and distance from it."""
+        surrogate, weights = self.draws.surrogate, self.draws.surrogate.weights[self._runs]
+        truth = surrogate.shape.to_smooth(surrogate.outputs)[self._runs]
+        held_out = truth - surrogate.residuals[self._runs]
+        centred = held_out - weights @ held_out
+        slope = np.maximum(
+            weights @ (centred * truth) / np.maximum(weights @ np.square(centred), 1e-300), 0.0
+        )
+        intercept = weights @ (truth - slope * held_out)
+        return intercept, slope, (expected := intercept + slope * held_out), truth - expected
+
+    @cached_property
+    def _alike(self) -> Indices:
+        """For each run, the others whose predictions are most like its own."""
+        places = self._calibration[2] / self.draws.surrogate.spread
+        distances = squared_distances(places, places)
+        size = min(int(_ALIKE * len(places)), _MOST_ALIKE)
+        return np.argpartition(distances, size)[:, : size + 1]
+
+    @cached_property
+    def _outputs(self) -> tuple[Matrix, Matrix]:
+        """Likely outputs for each draw, and for each run as many as there are runs like it."""
+        surrogate, (intercept, slope, expected, residuals) = self.draws.surrogate, self._calibration
+        predicted = intercept + slope * surrogate.smooth(self.draws.points)
+        nearest = nearest_of(expected / surrogate.spread, predicted / surrogate.spread, 1)[:, 0]
+        lender = self._alike[nearest, self.draws.picks % self._alike.shape[1]]
+        at_runs = (expected[:, None] + residuals[self._alike]).reshape(-1, len(slope))
+        return surrogate.shape.realistic(predicted + residuals[lender]), surrogate.shape.realistic(at_runs)
+
+    def probability(self, region: Region, /) -> float:
+        """Return the draws' share, corrected by how many more runs fell in the region than it leads one to expect."""
+        surrogate, (at_draws, at_runs) = self.draws.surrogate, self._outputs
+        weights, expected = (
+            surrogate.weights[self._runs],
+            region.contains(at_runs).reshape(self._alike.shape).mean(axis=1),
+        )
+        surprises = region.contains(surrogate.outputs[self._runs]) - expected
+        excess, variance = weights @ surprises, np.square(weights) @ (expected * (1 - expected))
+        correction = excess * max(1 - _SIGNIFICANT**2 * variance / max(excess**2, 1e-300), 0.0)
+        return float(np.clip(self.draws.mass(region.contains(at_draws)) + correction, 0, 1))
+
+    def ppf(self, q: float, /) -> float:
+        return float(
+            np.quantile(self._outputs[0][:, 0], q, weights=self.draws.weights, method="inverted_cdf")
+        )

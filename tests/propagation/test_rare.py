@@ -1,0 +1,136 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import snpcvx as snp
+from snpcvx.propagation.aiming import descend, proposal_for
+
+FAILS = snp.HalfSpace([1], 0)
+
+
+def normals(count):
+    return [stats.norm()] * count
+
+
+def aimed_estimate(margin, rank):
+    generator = np.random.default_rng(0)
+    proposal = proposal_for(descend(margin, rank, generator)[0], generator)
+    points = proposal.draw(2**14, generator)
+    return np.mean((margin(points) >= 0) * np.exp(-proposal.log_ratio(points)))
+
+
+@pytest.mark.parametrize(
+    ("margin", "rank", "truth"),
+    [
+        (lambda u: u.sum(axis=1) / 5 - 6, 25, stats.norm.sf(6)),
+        (lambda u: np.abs(u[:, :2]).max(axis=1) - 5.5, 6, 4 * stats.norm.sf(5.5)),
+        (lambda u: np.square(u).sum(axis=1) - 45, 4, stats.chi2.sf(45, 4)),
+        (lambda u: 20 - np.square(u).sum(axis=1), 50, stats.chi2.cdf(20, 50)),
+    ],
+    ids=["plane", "four-branches", "outside-a-sphere", "inside-a-sphere"],
+)
+def test_aimed_draws_weigh_rare_events(margin, rank, truth):
+    assert aimed_estimate(margin, rank) == pytest.approx(truth, rel=0.15)
+
+
+@pytest.mark.parametrize("margin", [lambda u: -np.ones(len(u)), lambda u: np.tanh(u[:, 0]) - 2])
+def test_search_for_an_impossible_event_ends(margin):
+    assert descend(margin, 3, np.random.default_rng(0)) == ([], 0.0)
+
+
+@pytest.fixture(scope="module")
+def plane():
+    return snp.propagate(lambda x: 6 * 8**0.5 - x.sum(axis=1), normals(8), budget=90, focus=FAILS)
+
+
+def test_one_in_a_billion_is_not_limited_by_the_cheap_draws(plane):
+    found, truth = plane.probability(FAILS), stats.norm.sf(6)
+    assert found.value == pytest.approx(truth, rel=0.03)
+    assert 0.9 * truth < found.low < truth < found.high < 1.1 * truth
+    assert 1 - plane.probability(~FAILS).value == pytest.approx(truth, rel=0.03)
+
+
+def test_far_quantile_is_not_limited_by_the_cheap_draws(plane):
+    found, truth = plane.quantile(1e-8), 8**0.5 * (6 + stats.norm.ppf(1e-8))
+    assert found.value == pytest.approx(truth, abs=0.02)
+    assert found.low <= truth <= found.high
+
+
+def test_region_that_only_the_surrogate_reaches_may_be_empty():
+    result = snp.propagate(lambda x: np.sin(x[:, 0] / 2) + np.sin(x[:, 1] / 2), normals(2), budget=60)
+    with pytest.warns(snp.SnpWarning, match="extrapolation"):
+        assert result.probability(snp.Box([2.01], [None])).low == 0
+
+
+def test_tolerance_stops_early_with_the_interval_that_was_asked_for():
+    calls = []
+
+    def model(x):
+        calls.append(len(x))
+        return 3 - (x[:, 0] + x[:, 1]) / 2**0.5
+
+    result = snp.propagate(model, normals(2), budget=500, focus=FAILS, tolerance=0.05)
+    found = result.probability(FAILS)
+    assert sum(calls) == len(result.runs) <= 40
+    assert 0.95 * found.value <= found.low < stats.norm.sf(3) < found.high <= 1.05 * found.value
+
+
+def test_tolerance_does_not_stop_before_another_branch_is_sought():
+    def model(x):
+        return np.where(x[:, 1] < -3, -1.0, 3 - x[:, 0])
+
+    with pytest.warns(snp.SnpWarning, match="budget ended before the tolerance"):
+        result = snp.propagate(model, normals(2), budget=45, focus=FAILS, tolerance=0.05)
+    found = result.probability(FAILS)
+    assert found.low < 1 - stats.norm.cdf(3) ** 2 < found.high
+
+
+def test_stopped_call_resumes_from_its_store(tmp_path):
+    def propagate(model):
+        return snp.propagate(model, normals(1), 99, FAILS, tolerance=0.1, store=tmp_path / "runs.jsonl")
+
+    calls = []
+
+    def model(x):
+        calls.append(len(x))
+        return 2 - x[:, 0]
+
+    first, made = propagate(model), sum(calls)
+    assert np.array_equal(propagate(model).runs.inputs, first.runs.inputs)
+    assert sum(calls) == made < 99
+
+
+@pytest.mark.parametrize(("focus", "tolerance"), [(None, 0.05), (FAILS, 0), (FAILS, 5), (FAILS, "tight")])
+def test_bad_tolerance_is_refused_before_any_run(focus, tolerance):
+    with pytest.raises(snp.InputError, match="tolerance"):
+        snp.propagate(pytest.fail, normals(1), focus=focus, tolerance=tolerance)
+
+
+def test_focus_that_cannot_be_used_is_reported():
+    with pytest.warns(snp.SnpWarning, match="No run was placed"):
+        result = snp.propagate(lambda x: np.sin(1e3 * x.sum(axis=1)), normals(3), budget=40, focus=FAILS)
+    assert result.method.endswith("no run could be placed near the focus")
+
+
+def test_sample_of_many_inputs_has_no_holes():
+    result = snp.propagate(lambda x: x[:, 0] + x[:, 1], normals(40), budget=64)
+    found = result.probability(snp.HalfSpace([1], -1))
+    assert found.low < stats.norm.cdf(-(0.5**0.5)) < found.high < found.low + 0.02
+
+
+def test_untrusted_surrogate_beats_counting_the_same_runs():
+    def model(x):
+        return x[:, :5].sum(axis=1) + 1.2 * np.sin(200 * x[:, 5])
+
+    phases = 1.2 * np.sin(np.linspace(0, 2 * np.pi, 200, endpoint=False))
+    errors = []
+    for seed in range(4):
+        result = snp.propagate(model, normals(6), budget=60, rng=seed)
+        assert result.surrogate is None
+        for bound in (-4, -2, 0.5, 3):
+            truth, region = stats.norm.cdf((bound - phases) / 5**0.5).mean(), snp.HalfSpace([1], bound)
+            found, counted = result.probability(region), result.runs.probability(region)
+            assert (found.low, found.high) == (counted.low, counted.high)
+            errors.append([found.value - truth, counted.value - truth])
+    helped, plain = np.square(errors).sum(axis=0)
+    assert helped < 0.7 * plain
