@@ -28,6 +28,7 @@ _STYLES = {
     "propagate": ("propagate", COLOURS[0], "o-"),
     "propagate_density": ("propagate, its density", COLOURS[5], "s--"),
     "propagate_focus": ("propagate with focus", "#002B55", "*-"),
+    "propagate_tolerance": ("propagate to 5 %", COLOURS[5], "*--"),
 }
 LABELS = {method: style[0] for method, style in _STYLES.items()}
 _ERROR_RANGE = (1e-4, 10.0)

@@ -27,6 +27,8 @@ from snpcvx.study.peers.metamodels import Fitter, gaussian_process, metamodel, s
 from snpcvx.study.peers.specialists import NoAnswer, Predictor, Task, openturns
 from snpcvx.study.sources import Simulator
 
+_TOLERANCE = 0.05
+"""That of the summary's column "Within 5 %", which so shows how often `propagate` keeps to it."""
 NO_ANSWER = "no answer"
 """The status of a peer that gave up. Unlike `failed`, it does not run its cell again on resuming."""
 
@@ -88,9 +90,11 @@ class Trial:
         self.propagation_seconds = self.clock() - start
         return result
 
-    def propagate(self, focus: Region | None) -> Propagation:
+    def propagate(self, focus: Region | None, **options: Any) -> Propagation:
         inputs = self.source.inputs
-        return propagate(self.model, inputs, self.budget, focus, rng=self.generator(), batch=self.budget)
+        return propagate(
+            self.model, inputs, self.budget, focus, rng=self.generator(), batch=self.budget, **options
+        )
 
 
 def _row(answer: Probability, **more: Any) -> Row:
@@ -169,8 +173,8 @@ def _propagate_density(trial: Trial) -> Row:
     return {"probability": value, "choice": result.method, "seconds": shared}
 
 
-def _propagate_focus(trial: Trial) -> Row:
-    result = trial.propagate(trial.event.region)
+def _propagate_focus(trial: Trial, **options: Any) -> Row:
+    result = trial.propagate(trial.event.region, **options)
     return _row(result.probability(trial.event.region), choice=result.method)
 
 
@@ -188,6 +192,7 @@ METHODS: dict[str, Callable[[Trial], Row]] = {
     "propagate": _propagate,
     "propagate_density": _propagate_density,
     "propagate_focus": _propagate_focus,
+    "propagate_tolerance": partial(_propagate_focus, tolerance=_TOLERANCE),
 }
 """Each returns a row. If that has `seconds`, they were spent earlier on work that it shares."""
 USUAL_METHODS = [
@@ -203,5 +208,5 @@ USUAL_METHODS = [
 ]
 """Those of a study that lists none. With any other, its folder would resume with unlike cells."""
 OPENTURNS_METHODS = ("form", "sparse_chaos", "gaussian_process")
-ADAPTIVE_METHODS = ("form", "active_kriging", "propagate_focus")
+ADAPTIVE_METHODS = ("form", "active_kriging", "propagate_focus", "propagate_tolerance")
 """These make runs of their own, and may stop short of the budget."""

@@ -66,6 +66,12 @@ def test_openturns_is_asked_for_only_by_its_methods(monkeypatch):
         build(study(methods="form"))
 
 
+def test_a_tolerance_saves_runs_and_the_row_counts_them():
+    [row] = run_study(study(methods="propagate_tolerance", sweep={"budget": 200}), jobs=1).to_dict("records")
+    assert row["probability"] == pytest.approx(HALF["reference"], rel=0.05)
+    assert 0 < row["runs"] < 200
+
+
 def test_a_method_keeps_to_its_most_trials():
     methods, sweep = ["counting", "sobol_counting"], {"budget": 20, "trials": 3}
     runs = run_study(study(methods=methods, most_trials={"counting": 1}, sweep=sweep), jobs=1)
