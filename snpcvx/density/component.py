@@ -11,7 +11,7 @@ from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector, as_count, as_fi
 from snpcvx._errors import InputError
 from snpcvx._limits import check_dim, check_series
 from snpcvx.hermite.algebra import compress, integrate_out, lowered, rotate, substitute, times_linear
-from snpcvx.hermite.basis import evaluate
+from snpcvx.hermite.basis import ManySeries, evaluate
 from snpcvx.hermite.indices import count, factorials, ladder, multi_indices, positions
 
 LOG_2PI = float(np.log(2 * np.pi))
@@ -192,42 +192,48 @@ class Component:
             orders[side] += 1
         return sides[0][: len(sides[1])], sides[1]
 
-    def importance_draws(self, normals: Matrix) -> tuple[Matrix, Vector]:
-        """Turn ``(n, d)`` standard normals into points of a Gaussian as wide as a single component, with weights."""
-        spread = np.sqrt(1 + 2 * np.square(self.series).sum(axis=1) @ multi_indices(self.dim, self.order))
-        z = normals * spread
-        ratios = np.square(evaluate(self.series, z.T, self.order)).sum(axis=0) + 1e-300
-        ratios *= np.exp((np.square(normals) - np.square(z)).sum(axis=1) / 2)
-        return self.mean + z @ self.scale.T, ratios / ratios.sum()
+    def importance_draws(self, normals: Array) -> tuple[Array, Matrix]:
+        """Turn ``(d, J, n)`` standard normals into ``(J, n, d)`` points of Gaussians as wide as a stack's laws.
+
+        Return also their weights, each row of which is on a scale of its own.
+        """
+        z = normals
+        ratios: Matrix = np.ones(normals.shape[1:])
+        if self.order:
+            widening = 2 * np.square(self.series).sum(axis=2) @ multi_indices(self.dim, self.order)
+            z = normals * np.sqrt(1 + widening).T[..., None]
+            squares = ManySeries(self.series, self.dim, self.order).squares(np.arange(len(widening)), z)
+            ratios = (squares + 1e-300) * np.exp(np.einsum("djn,djn,jd->jn", normals, normals, widening / -2))
+        return self.mean[:, None] + z.transpose(1, 2, 0) @ self.scale.mT, ratios
 
     def restricted(
-        self, mean: Vector, scale: Matrix, matrix: Matrix, offset: Vector
-    ) -> tuple[float, "Component | None"]:
+        self, mean: Array, scale: Array, matrix: Array, offset: Array
+    ) -> tuple[Array, "Component"]:
         """Put ``z = offset + matrix @ u`` into the series; return their log mass and the law in a new frame.
 
-        It takes a single component.
+        Where the series vanish or overflow, the log mass is minus infinity and the law means nothing.
         """
         with np.errstate(over="ignore", invalid="ignore"):
             series = substitute(self.series, self.order, matrix, offset)
-        size = np.abs(series).max()
-        if not 0 < size < np.inf:
-            return -np.inf, None
-        log_mass = 2 * (np.log(size) + np.log(np.linalg.norm(series / size)))
-        return float(log_mass), Component.normalised(mean, scale, self.order, compress(series / size))
+        size = np.abs(series).max(axis=(-2, -1), keepdims=True)
+        possible = (size > 0) & (size < np.inf)
+        size = np.where(possible, size, 1.0)
+        series = np.where(possible, series / size, 1.0)
+        norm = np.sqrt(np.square(series).sum(axis=(-2, -1), keepdims=True))
+        log_mass = np.where(possible, 2 * (np.log(size) + np.log(norm)), -np.inf)[..., 0, 0]
+        return log_mass, Component(mean, scale, self.order, compress(series / norm))
 
-    def given(self, known: list[int], values: Vector) -> tuple[float, "Component | None"]:
-        """Return the log-density of the `known` coordinates at `values`, and the law of the others there.
-
-        It takes a single component.
-        """
+    def given(self, known: list[int], values: Vector) -> tuple[Array, "Component"]:
+        """Return the log-density of the `known` coordinates at `values`, and the law of the others there."""
         k = len(known)
         others = [j for j in range(self.dim) if j not in known]
-        scale, rotation = triangulate(self.scale[known + others])
-        u = inverse_scale(scale[:k, :k]) @ (values - self.mean[known])
-        mean = self.mean[others] + scale[k:, :k] @ u
-        log_mass, law = self.restricted(mean, scale[k:, k:], rotation[:, k:], rotation[:, :k] @ u)
-        with np.errstate(over="ignore"):
-            return log_mass - (u @ u + k * LOG_2PI) / 2 - np.log(np.diag(scale)[:k]).sum(), law
+        scale, rotation = triangulate(self.scale[..., known + others, :])
+        log_volume = np.log(np.linalg.diagonal(scale)[..., :k]).sum(axis=-1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            u = times(inverse_scale(scale[..., :k, :k]), values - self.mean[..., known])
+            frame = self.mean[..., others] + times(scale[..., k:, :k], u), scale[..., k:, k:]
+            log_mass, law = self.restricted(*frame, rotation[..., k:], times(rotation[..., :k], u))
+            return log_mass - (np.square(u).sum(axis=-1) + k * LOG_2PI) / 2 - log_volume, law
 
 
 def log_sum(logs: Array) -> Array:

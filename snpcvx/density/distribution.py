@@ -456,7 +456,8 @@ class Density:
             raise InputError("Every dimension is given, so none is left to have a density. Leave one free.")
         point = as_finite(list(values.values()), "The given values", (len(known),))
         names = self._names_of([axis for axis in range(self.dim) if axis not in known])
-        return Density(_possible(self._mixture.reweighted(lambda part: part.given(known, point))[0]), names)
+        found, _ = self._mixture.reweighted(lambda stack: stack.parts.given(known, point))
+        return Density(_possible(found), names)
 
     def update(self, y: ArrayLike, matrix: ArrayLike, noise_cov: ArrayLike) -> Density:
         """Return the exact posterior given ``y = matrix @ x + noise``, for Gaussian noise.
@@ -512,9 +513,7 @@ class Density:
         return self._updated(y, matrix, noise_cov)[1]
 
     def _updated(self, y: ArrayLike, matrix: ArrayLike, noise_cov: ArrayLike) -> tuple[Mixture | None, float]:
-        return self._mixture.reweighted(
-            Measurement.of(y, by_name(matrix, self.names), noise_cov, self.dim).apply
-        )
+        return Measurement.of(y, by_name(matrix, self.names), noise_cov, self.dim).posterior(self._mixture)
 
     def transform(
         self, matrix: ArrayLike, offset: ArrayLike | None = None, *, names: Sequence[str] | None = None

@@ -6,7 +6,7 @@ from scipy import special
 from snpcvx._arrays import Matrix, Vector
 from snpcvx.density.evaluation import ROUGH
 from snpcvx.density.integration.qmc import SCRAMBLES, sobol_points
-from snpcvx.density.mixture import Mixture
+from snpcvx.density.mixture import Mixture, stacked
 from snpcvx.density.quantiles import line_mass
 
 
@@ -50,10 +50,10 @@ def _draws(mixture: Mixture, scrambles: int) -> tuple[list[Matrix], Matrix]:
     normal = special.ndtri(sobol_points(mixture.dim, 13)[:scrambles])
     drawn, shares = [], []
     for weight, component in mixture:
-        n = 2 ** int(np.clip(14 + np.log2(weight), 7, 13))
-        points, ratios = zip(*(component.importance_draws(each[:, :n].T) for each in normal), strict=True)
-        drawn.append(np.vstack(points))
-        shares.append(weight * np.array(ratios))
+        n, alone = 2 ** int(np.clip(14 + np.log2(weight), 7, 13)), stacked([component])[0].parts
+        points, ratios = zip(*(alone.importance_draws(each[:, None, :n]) for each in normal), strict=True)
+        drawn.append(np.hstack(points)[0])
+        shares.append(weight * np.vstack([each / each.sum() for each in ratios]))
     return drawn, np.hstack(shares)
 
 

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Array, Matrix, Vector, as_finite, as_floats, cholesky_factor, frozen
+from snpcvx._arrays import Array, Matrix, Vector, as_finite, as_floats, cholesky_factor
 from snpcvx._errors import InputError
 from snpcvx.density.component import LOG_2PI, Component, inverse_scale, times
-from snpcvx.density.mixture import Mixture, Stack
-from snpcvx.hermite.algebra import substitute
+from snpcvx.density.mixture import NEGLIGIBLE, Mixture, Stack
 
 
 def as_noise(noise_cov: ArrayLike, size: int) -> Matrix:
@@ -48,32 +47,14 @@ class Measurement:
         with np.errstate(over="ignore", invalid="ignore"):
             return cls(y @ inverse.T, inverse @ matrix, float(np.log(np.diag(factor)).sum()))
 
-    def posterior(self, prior: Mixture, least: float = 1e-300) -> tuple[Mixture | None, float]:
-        """Return the posterior and the log evidence; or None, if no component can explain the measurement.
+    def posterior(self, prior: Mixture, least: float = NEGLIGIBLE) -> tuple[Mixture | None, float]:
+        """Return the posterior and the log evidence, as `Mixture.reweighted` does."""
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            return prior.reweighted(self._applied, least)
 
-        Components whose share falls to `least` are dropped.
-        """
-        logs, stacks = np.log(prior.weights), []
-        for rows, parts in prior.stacks:
-            with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
-                evidences, laws = self._applied(parts, self.y if self.y.ndim == 1 else self.y[rows])
-            logs[rows] += evidences
-            stacks.append(Stack(rows, laws))
-        if not np.isfinite(top := logs.max()):
-            return None, -np.inf
-        total = (shares := np.exp(logs - top)).sum()
-        found = Mixture(frozen(shares / total), tuple(stacks))
-        if found.weights.min() <= least:
-            found = Mixture.of(found.weights * (found.weights > least), found.components)
-        return found, float(top + np.log(total))
-
-    def apply(self, component: Component) -> tuple[float, Component | None]:
-        """Return the log evidence under one component, and its posterior."""
-        found, log_evidence = self.posterior(Mixture.of([1.0], [component]))
-        return log_evidence, None if found is None else found.components[0]
-
-    def _applied(self, parts: Component, y: Array) -> tuple[Vector, Component]:
-        """Give each Gaussian factor of a stack the Kalman update, and re-expand its series in the new frame."""
+    def _applied(self, stack: Stack) -> tuple[Vector, Component]:
+        """Give each Gaussian factor the Kalman update, and re-expand its series in the new frame."""
+        parts, y = stack.parts, self.y if self.y.ndim == 1 else self.y[stack.rows]
         left, singular, right = np.linalg.svd(self.matrix @ parts.scale)
         k, narrowing = singular.shape[1], 1 / np.hypot(1, singular)
         surprise = times(left.mT, y - parts.mean @ self.matrix.T)
@@ -81,10 +62,6 @@ class Measurement:
         logs = np.log(narrowing).sum(axis=1) - (np.square(surprise).sum(axis=1) + y.shape[-1] * LOG_2PI) / 2
         offset, shrink = times(right[:, :k].mT, singular * narrowing * surprise[:, :k]), right.mT.copy()
         shrink[..., :k] *= narrowing[:, None]
-        series = substitute(parts.series, parts.order, shrink, offset)
-        size = np.abs(series).max(axis=(1, 2), keepdims=True)
-        norm = np.sqrt(np.square(series / size).sum(axis=(1, 2), keepdims=True))
-        logs += 2 * (np.log(size) + np.log(norm)).ravel() - self.log_volume
-        mean = parts.mean + times(parts.scale, offset)
-        laws = Component(mean, parts.scale @ shrink, parts.order, series / size / norm)
-        return np.where(np.isfinite(logs), logs, -np.inf), laws
+        frame = parts.mean + times(parts.scale, offset), parts.scale @ shrink
+        log_masses, laws = parts.restricted(*frame, shrink, offset)
+        return logs + log_masses - self.log_volume, laws

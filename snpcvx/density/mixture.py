@@ -8,12 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
-from snpcvx._arrays import Array, Indices, Matrix, Vector, frozen, gram_factor, row_blocks
+from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector, frozen, gram_factor, row_blocks
 from snpcvx.density.component import Component, times, triangulate
 from snpcvx.density.evaluation import EXACT, Evaluator
 
+NEGLIGIBLE = 1e-300
+"""A component with no more weight than this is dropped, before its products underflow."""
 _STACK_ENTRIES = 1 << 20
 """A stack is cut in parts where its series' derivatives would hold more numbers than this, to bound the memory."""
 
@@ -55,7 +56,7 @@ class Mixture:
         """Return the mixture of those components that have any weight, given weights on any scale."""
         shares = np.asarray(weights, dtype=float)
         shares = shares / shares.sum()
-        kept = np.flatnonzero(shares > 1e-300)
+        kept = np.flatnonzero(shares > NEGLIGIBLE)
         return cls(frozen(shares[kept]), stacked([components[index] for index in kept.tolist()]))
 
     @classmethod
@@ -124,15 +125,32 @@ class Mixture:
         return self.restacked(lambda parts: parts.image(matrix, offset))
 
     def reweighted(
-        self, step: Callable[[Component], tuple[float, Component | None]]
+        self, step: Callable[[Stack], tuple[Vector, Component]], least: float = NEGLIGIBLE
     ) -> tuple["Mixture | None", float]:
-        """Apply Bayes' rule, where `step` gives a component's log evidence and posterior; return their total too."""
-        parts = list(map(step, self.components))
-        logs = np.log(self.weights) + [evidence for evidence, _ in parts]
-        if not np.isfinite(logs.max()):
+        """Apply Bayes' rule, where `step` gives a stack's log evidences and posteriors; return their total too.
+
+        Components whose share falls to `least` are dropped. The mixture is None if none has any evidence.
+        """
+        logs, stacks = np.log(self.weights), []
+        for stack in self.stacks:
+            evidences, laws = step(stack)
+            logs[stack.rows] += np.where(np.isfinite(evidences), evidences, -np.inf)
+            stacks.append(Stack(stack.rows, laws))
+        if not np.isfinite(top := logs.max()):
             return None, -np.inf
-        laws = [law or old for (_, law), old in zip(parts, self.components, strict=True)]
-        return Mixture.of(np.exp(logs - logs.max()), laws), float(special.logsumexp(logs))
+        total = (shares := np.exp(logs - top)).sum()
+        found = Mixture(frozen(shares / total), tuple(stacks))
+        if not (kept := found.weights > least).all():
+            found = found.part(kept)
+        return found, float(top + np.log(total))
+
+    def part(self, chosen: Mask) -> "Mixture":
+        """Return the mixture of some of the components."""
+        places, stacks = np.cumsum(chosen) - 1, []
+        for rows, parts in self.stacks:
+            if (kept := chosen[rows]).any():
+                stacks.append(Stack(places[rows[kept]], parts if kept.all() else parts.take(kept)))
+        return Mixture(frozen(self.weights[chosen] / self.weights[chosen].sum()), tuple(stacks))
 
     @cached_property
     def _evaluator(self) -> Evaluator:

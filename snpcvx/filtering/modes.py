@@ -9,13 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector, row_blocks
-from snpcvx.density.component import Component, inverse_scale, times
-from snpcvx.density.mixture import Mixture, Stack
+from snpcvx.density.component import inverse_scale, times
+from snpcvx.density.mixture import Mixture
 from snpcvx.estimation.guards import broad_gaussians
 from snpcvx.estimation.peaks import linked_labels
 from snpcvx.filtering.matching import Moments
-from snpcvx.hermite.basis import ManySeries
-from snpcvx.hermite.indices import multi_indices
 
 LIGHTEST = 1e-12
 """A mode with less mass than this is forgotten."""
@@ -74,12 +72,7 @@ def mode_labels(mixture: Mixture) -> Indices:
 
 
 def _part(mixture: Mixture, chosen: Mask) -> Mode:
-    places, stacks = np.cumsum(chosen) - 1, []
-    for rows, parts in mixture.stacks:
-        if (kept := chosen[rows]).any():
-            stacks.append(Stack(places[rows[kept]], parts if kept.all() else parts.take(kept)))
-    mass = float(mixture.weights[chosen].sum())
-    return Mode(mass, Mixture(mixture.weights[chosen] / mass, tuple(stacks)))
+    return Mode(float(mixture.weights[chosen].sum()), mixture.part(chosen))
 
 
 def split(mixture: Mixture) -> tuple[list[Mode], Mode | None]:
@@ -123,22 +116,8 @@ def weighted_draws(
         # Each component's draws are padded to the most that any has, so that all are moved at once.
         real = np.arange(max(counts[rows].max(), 1)) < counts[rows, None]
         places = edges[rows, None] + np.arange(real.shape[1])
-        moved, ratios = _importance_draws(parts, normals.T.take(places, axis=1, mode="clip"))
+        moved, ratios = parts.importance_draws(normals.T.take(places, axis=1, mode="clip"))
         ratios *= real
         ratios *= (mixture.weights[rows] / np.maximum(ratios.sum(axis=1), 1e-300))[:, None]
         points[places[real]], weights[places[real]] = moved[real], ratios[real]
     return points, weights / weights.sum()
-
-
-def _importance_draws(parts: Component, normals: Array) -> tuple[Array, Matrix]:
-    """Turn ``(d, J, n)`` normals into ``(J, n, d)`` points of Gaussians as wide as a stack's laws, and weights."""
-    z = normals
-    ratios: Matrix = np.ones(normals.shape[1:])
-    if parts.order:
-        widening = 2 * np.square(parts.series).sum(axis=2) @ multi_indices(parts.dim, parts.order)
-        z = normals * np.sqrt(1 + widening).T[..., None]
-        ratios = (
-            ManySeries(parts.series, parts.dim, parts.order).squares(np.arange(len(widening)), z) + 1e-300
-        )
-        ratios *= np.exp(np.einsum("djn,djn,jd->jn", normals, normals, widening / -2))
-    return parts.mean[:, None] + z.transpose(1, 2, 0) @ parts.scale.mT, ratios

@@ -184,7 +184,7 @@ def _add_fluxes(
         log_density, law = Component(np.zeros(len(normal)), rotation.T, order, series).given(
             [0], bounds[[face]]
         )
-        if law is None or hidden[~crossing].any() or (density := float(np.exp(log_density))) <= floor:
+        if hidden[~crossing].any() or (density := float(np.exp(log_density))) <= floor:
             continue
         rest = Polytope(turned[crossing, 1:], room[crossing])
         on_face = domain_of(law, rest, float(reach_of(order, law.dim, floor / density)))
