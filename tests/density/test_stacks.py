@@ -113,3 +113,23 @@ def test_spread_draws_reach_the_lightest_component():
     assert shares.sum() == pytest.approx(1)
     assert shares.min() < min(part[0] for part in reference.parts) / 100
     assert_allclose(shares @ points**2, reference.expect(lambda x: x * x), rtol=0.01)
+
+
+@pytest.mark.parametrize("far", [0.0, 300.0])
+def test_conditional_is_proportional_to_the_joint_density_near_and_far(far):
+    reference = scattered(0, 3, orders=(1, 2, 3))
+    found = reference.density.conditional({2: 1.0 + far, 0: -0.5})
+    free = found.mean + np.sqrt(found.cov[0]) * np.linspace(-2, 2, 9)[:, None]
+    joint = log_reference(reference, np.column_stack([np.full(9, -0.5), free, np.full(9, 1.0 + far)]))
+    evidence = reference.density.marginal([0, 2]).logpdf([[-0.5, 1.0 + far]])
+    assert_allclose(found.logpdf(free), joint - evidence, atol=1e-7)
+
+
+def test_conditioning_drops_a_component_that_vanishes_there():
+    # The first is proportional to (1 + x)^2, and shares its stack with the second.
+    parts = [
+        snp.Density.from_coefficients([[1, 0]], [theta], [0, mean]) for theta, mean in [(1, 5), (0.5, -5)]
+    ]
+    found = snp.Density.mixture(parts, [0.5, 0.5]).conditional({0: -1.0})
+    assert found.n_components == 1
+    assert_allclose(found.mean, [-5.0])
