@@ -25,6 +25,8 @@ from snpcvx.hermite.indices import count
 from snpcvx.solvers import newton
 from snpcvx.solvers.signed import SignedProblem, degree_ridge
 
+FARTHEST = 1e3
+"""Whitened points are clipped here. A farther one's series would overflow, and its density is negligible either way."""
 _STACK_ENTRIES = 400_000
 
 
@@ -85,8 +87,7 @@ class SnpMixtureFitter:
             z = self._whiten(
                 clusters.means.reshape(total, dim), np.linalg.inv(scales).reshape(total, dim, dim)
             )
-            # A far point's series would overflow, and its density is negligible either way.
-            near = np.clip(z, -1e3, 1e3)
+            near = np.clip(z, -FARTHEST, FARTHEST)
             for members, pairs, copies in self._stacks(series.shape[1], clusters.counts.ravel()):
                 series[members] = best_series(
                     near[:, pairs], shares[pairs] / copies, order, penalty, series[members]

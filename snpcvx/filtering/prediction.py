@@ -22,6 +22,7 @@ from snpcvx.filtering.matching import matched_draws
 from snpcvx.filtering.modes import draw_shares, split, weighted_draws
 from snpcvx.simulation.samplers import shifted_sobol_normals
 from snpcvx.surrogates.brief import BriefChoice
+from snpcvx.surrogates.choice import MOST_QUICK_RUNS, choose_surrogate
 from snpcvx.surrogates.families import Expansion
 from snpcvx.surrogates.nearest import nearest_of
 from snpcvx.surrogates.points import InputPoints
@@ -47,6 +48,8 @@ _BLUR = 0.25
 """The share of the noise's deviation that is Gaussian when it is resampled: enough to join a few dozen residuals."""
 _CHANCE_ERRORS, _CHANCE_SHARE = 3, 0.2
 """A lead over the affine map is put down to chance within so many standard errors, and this share of the error."""
+_ROUNDING = 1e-9
+"""A lead below this share of the spread is rounding error, as where the map is linear and has no noise."""
 
 
 def _draws(
@@ -142,7 +145,20 @@ def _is_linear(surrogate: Surrogate, affine: Expansion | None) -> bool:
     chance = np.minimum(
         _CHANCE_ERRORS * excess.std(axis=0) / np.sqrt(len(excess)), _CHANCE_SHARE * best.mean(axis=0)
     )
-    return bool(np.all(excess.mean(axis=0) <= chance + 1e-9))
+    return bool(np.all(excess.mean(axis=0) <= chance + _ROUNDING))
+
+
+def _hidden_curve(brief: BriefChoice, linear: LinearRuns) -> Surrogate | None:
+    """Return a tuned surrogate that beats the affine map, if what seemed to be its noise is a curve after all.
+
+    A map that winds many times within the belief defeats all the untuned fits, and the affine one then ties with them.
+    Runs that were pooled agree with a map that has passed this test, and many runs need no tuning to show a curve.
+    """
+    runs = len(brief.runs[1])
+    if not linear.noisy.any() or len(linear.states) > runs or runs > MOST_QUICK_RUNS:
+        return None
+    tuned = choose_surrogate(*brief.runs)
+    return None if tuned is None or _is_linear(tuned, brief.affine) else tuned
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,14 +247,17 @@ def predict(
         brief = BriefChoice.of(states, moved, masses)
         if brief is None:
             raise InputError("Too few runs of the transition succeeded to predict from. Raise the budget.")
+        surrogate = None
         if _is_linear(brief.surrogate, brief.affine):
             linear = LinearRuns(states, moved).joined(earlier)
-            return _through_linear(
-                density, linear, points, weights, rows_by_label(labels), normals, generator
-            )
+            surrogate = _hidden_curve(brief, linear)
+            if surrogate is None:
+                return _through_linear(
+                    density, linear, points, weights, rows_by_label(labels), normals, generator
+                )
         if budget == len(points):
             return Prediction(moved, masses, rows_by_label(labels[good]), smooth=False)
-        surrogate, cheap = brief.tuned(), InputPoints(points)
+        surrogate, cheap = surrogate or brief.tuned(), InputPoints(points)
         return Prediction(
             surrogate(cheap) + _scatter(surrogate, cheap, normals, generator), weights, rows_by_label(labels)
         )

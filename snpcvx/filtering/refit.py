@@ -22,7 +22,7 @@ from snpcvx.estimation.gaussian_mixture import (
     responsibilities,
 )
 from snpcvx.estimation.peaks import MOST_GROUPS, hides_peaks, linked_labels
-from snpcvx.estimation.snp_mixture import best_series
+from snpcvx.estimation.snp_mixture import FARTHEST, best_series
 from snpcvx.filtering.matching import matched_mixture
 from snpcvx.filtering.modes import LIGHTEST, Mode
 from snpcvx.hermite.indices import count
@@ -37,8 +37,8 @@ _LONG_TAILS = 1.0
 _OVERLAP = 0.02
 """The share of a cluster's longest variance that thickens it while the draws are shared out, so that neighbours
 overlap and touch. On the Lorenz system 0.1 already loosens the belief."""
-_SERIES_DRAWS = 1.25
-"""A series is fitted to this many times an even share of the draws. Using them all gains 0.003 nats."""
+_SERIES_DRAWS = 2.5
+"""A series is fitted to this many times an even share of the draws. Half as many lose 0.006 nats a Lorenz step."""
 _APART = 0.01
 """Components that share less than this part of the lighter one's draws may belong to different peaks."""
 _GOLDEN = (5**0.5 - 1) / 2
@@ -83,9 +83,8 @@ def _series(folds: Folds, shares: Matrix, means: Matrix, scales: Array, order: i
         z = np.linalg.inv(scales[fitted]) @ (
             folds.points.T.take(rows, axis=1).swapaxes(0, 1) - means[fitted, :, None]
         )
-        # A far draw's series would overflow, and its share is negligible either way.
         series[fitted] = best_series(
-            np.clip(z, -1e3, 1e3).swapaxes(0, 1), kept, order, PENALTY, series[fitted]
+            np.clip(z, -FARTHEST, FARTHEST).swapaxes(0, 1), kept, order, PENALTY, series[fitted]
         )
     return series
 

@@ -125,3 +125,15 @@ def test_a_wide_belief_keeps_its_tails_through_a_chaotic_step():
         found = belief.marginal(j).cdf(np.quantile(column, levels))
         assert_allclose(found, levels, atol=0.03)
         assert_allclose([found[0], 1 - found[-1]], 0.01, atol=0.007)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_map_that_winds_within_the_belief_is_not_taken_for_noise(seed):
+    def wind(x, rng):
+        return np.column_stack([x[:, 0], 0.1 * x[:, 1] + np.sin(x[:, 0])]) + rng.normal(0, 0.05, x.shape)
+
+    start, generator = stats.multivariate_normal([0.0, 0.0], [49.0, 1.0]), np.random.default_rng(0)
+    particles = wind(start.rvs(4000, random_state=generator), generator)
+    gaussian = stats.multivariate_normal(particles.mean(axis=0), np.cov(particles.T))
+    belief = snp.Filter(start, wind, components=32, rng=seed).predict()
+    assert belief.logpdf(particles).mean() > gaussian.logpdf(particles).mean() + 0.5

@@ -49,11 +49,13 @@ def test_modes_outlast_curved_predictions():
     def bend(x, rng):
         return x + 0.01 * x**2 + rng.normal(0, 0.01, x.shape)
 
-    tracker, variances = snp.Filter(belief(centres, 0.02, weights), bend), 0.02**2
+    trackers, variances = [snp.Filter(belief(centres, 0.02, weights), bend, rng=k) for k in range(4)], 0.02**2
     for _ in range(4):
         centres, variances = centres + 0.01 * centres**2, variances * (1 + 0.02 * centres) ** 2 + 0.01**2
-        predicted = tracker.predict()
-    assert_allclose(masses_near(predicted, centres, 2 * np.sqrt(variances)), 0.9545 * weights, rtol=0.06)
+        predicted = [tracker.predict() for tracker in trackers]
+    # The noise of a step's 100 runs moves each filter's modes a little, which the mean of several averages away.
+    masses = np.mean([masses_near(each, centres, 2 * np.sqrt(variances)) for each in predicted], axis=0)
+    assert_allclose(masses, 0.9545 * weights, rtol=0.02)
 
 
 def test_initial_inputs_keep_their_modes():
