@@ -261,7 +261,7 @@ class Answers(ABC):
             if max(count.low, low) <= (fitted := float(fit.ppf(q))) <= min(count.high, high):
                 value = fitted
         if np.isinf(value):
-            doubts += (f"The {100 * q:g} % quantile lies among the failed runs, so it has no value.",)
+            doubts += (f"The {100 * q:.12g} % quantile lies among the failed runs, so it has no value.",)
         elif np.isinf([low, high]).any():
             side = (
                 "no limits"
@@ -269,7 +269,7 @@ class Answers(ABC):
                 else f"no {'upper' if high == np.inf else 'lower'} limit"
             )
             doubts += (
-                f"The evidence sets {side} on the {100 * q:g} % quantile, so the value {value:.4g} may be far out. "
+                f"The evidence sets {side} on the {100 * q:.12g} % quantile, so the value {value:.4g} may be far out. "
                 "Add samples or runs, or ask for a quantile nearer the middle.",
             )
         _warn(doubts)

@@ -18,6 +18,9 @@ _ALIKE = 0.3
 """A prediction borrows residuals from this share of the runs: those with the most similar predictions."""
 _MOST_ALIKE = 64
 """Or from this many, which show a distribution well enough."""
+_CROWDED = 0.4
+"""The outermost runs mark an edge if they span under this share of what the draws lead one to expect. By chance, ten
+of them do so about one time in a hundred."""
 _SIGNIFICANT = 2.0
 """The runs correct the prediction by nothing within this many standard errors, and nearly in full well beyond."""
 
@@ -62,6 +65,20 @@ class Assisted:
         lender = self._alike[nearest, self.draws.picks % self._alike.shape[1]]
         at_runs = (expected[:, None] + residuals[self._alike]).reshape(-1, len(slope))
         return surrogate.shape.realistic(predicted + residuals[lender]), surrogate.shape.realistic(at_runs)
+
+    @cached_property
+    def respects_edges(self) -> bool:
+        """Whether the runs thin out at both ends as these draws do. Borrowed errors would spill over a sharp edge."""
+        runs, count = self.draws.surrogate.outputs[self._runs], int(np.sqrt(len(self._runs)))
+        levels = (np.arange(count + 1) + 1) / (len(runs) + 1)
+        for sign in (1, -1):
+            seen = np.sort(sign * runs, axis=0)[: count + 1]
+            drawn = np.quantile(
+                sign * self._outputs[0], levels, axis=0, weights=self.draws.weights, method="inverted_cdf"
+            )
+            if ((seen[-1] - seen).sum(axis=0) < _CROWDED * (drawn[-1] - drawn).sum(axis=0)).any():
+                return False
+        return True
 
     def probability(self, region: Region, /) -> float:
         """Return the draws' share, corrected by how many more runs fell in the region than it leads one to expect."""

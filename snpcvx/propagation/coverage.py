@@ -57,6 +57,10 @@ def switches(inputs: Matrix, discrete: Mask) -> list[Vector]:
     return [*axes[found], *([together] if len(flags) > 1 and is_categorical(along(inputs, together)) else [])]
 
 
+HARMLESS_HOLE = 0.01
+"""Up to this probability of uncovered inputs, a density or a variance is still given without a warning."""
+
+
 @dataclass(frozen=True, eq=False)
 class Hole:
     """Gaps among the `values` that the runs have along a `direction` of the inputs; `empty` marks those that count."""
@@ -109,7 +113,7 @@ def find_holes(
     varying = np.flatnonzero(np.ptp(pool, axis=0) + discrete)
     size, axes, holes = effective_size(weights / weights.sum()), np.eye(inputs.shape[1]), []
 
-    def add(direction: Vector, reason: str, *, all_gaps: bool = False) -> None:
+    def add(direction: Vector, reason: str, *, all_gaps: bool = False, size: float = size) -> None:
         values = np.unique(along(inputs, direction))
         masses = _gap_masses(values, along(pool, direction))
         # Between a grid's levels it is cross-validation that judges, since it leaves out a level at a time.
@@ -142,7 +146,9 @@ def find_holes(
         # With many inputs, the runs that choose the axes are thin along some by chance. The other half are not.
         half = np.random.default_rng(0).permutation(len(standard))[: (len(standard) + 1) // 2]
         for axis in np.linalg.svd(standard[half] - standard[half].mean(axis=0), full_matrices=False)[2]:
-            add(axis / spread @ axes[continuous], "some combinations of the inputs have no run")
+            add(
+                axis / spread @ axes[continuous], "some combinations of the inputs have no run", size=size / 2
+            )
     return holes
 
 

@@ -28,6 +28,10 @@ _JUMP = 1.0
 """A run is beside a jump if it is missed by so many mean deviations, and by half the way to the boundary."""
 _NOTABLE_HOLE = 0.1
 """Inputs that no run covers are warned of from this share of the probability asked about."""
+_UNMAPPED = (
+    "A far run found a branch of the event that the surrogate does not follow, so the value may be much too low. "
+    "Rely on the interval. If the output is the least or greatest of several limits, return each as its own output."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,11 +90,28 @@ class SurrogateEvidence:
         low = value - self._excess(~region, ~inside, -margin, -moved, tail)
         high = value + self._excess(region, inside, margin, moved, tail)
         # Where no run has ended, nothing shows that the model can: a polynomial goes anywhere, far enough out.
-        low, high = low * self.reaches(region), high if self.reaches(~region) else 1.0
+        low, high = low if self.reaches(region) else 0.0, high if self.reaches(~region) else 1.0
         doubts = self.uncovered.doubts(_NOTABLE_HOLE * min(value, 1 - value))
+        doubts += (_UNMAPPED,) * (self._has_unmapped_branch(region) or self._has_unmapped_branch(~region))
         if not self.setting.focused:
             doubts += self._thinly_seen(region, value) + self._thinly_seen(~region, 1 - value)
         return Verdict(value, max(low, 0.0), min(high, 1.0), doubts)
+
+    def _has_unmapped_branch(self, region: Region) -> bool:
+        """Say whether a scout ended in the region where the other runs do not lead one to expect it."""
+        if not (rows := [row for row, found in self.setting.scouts.items() if found]):
+            return False
+        surrogate = self.draws.surrogate
+        own = KDTree(surrogate.features).query(surrogate.view(self.setting.points[np.array(rows)]))[1]
+        return bool((region.contains(surrogate.outputs) & self._far_off(region))[own].any())
+
+    def _far_off(self, region: Region) -> Mask:
+        """Say which runs the others mispredict by over half their distance from the boundary."""
+        surrogate = self.draws.surrogate
+        margin, predicted = (
+            signed_distance(region, y).clip(-1e300, 1e300) for y in (surrogate.outputs, surrogate.held_out)
+        )
+        return 2 * np.abs(predicted - margin) > np.abs(margin)
 
     def _thinly_seen(self, region: Region, predicted: float) -> tuple[str, ...]:
         surrogate = self.draws.surrogate
@@ -130,16 +151,11 @@ class SurrogateEvidence:
         """Return the probability that the region may have in ways of which the surrogate knows nothing."""
         surrogate = self.draws.surrogate
         hit = region.contains(surrogate.outputs)
-        if self.setting.random or not hit.any():
+        if self.setting.random or not hit.any() or self._has_unmapped_branch(region):
             # Another regime of the model, or a rare shock of its own, may be as likely as the runs could have missed.
             return float(-np.expm1(np.log(tail) / self._drawn))
         # Runs beside a jump into the region show such a regime, but their count alone says how large it is.
-        margin, predicted_margin = (
-            signed_distance(region, y).clip(-1e300, 1e300) for y in (surrogate.outputs, surrogate.held_out)
-        )
-        jumped = (surrogate.misses.max(axis=1) > _JUMP) & (
-            2 * np.abs(predicted_margin - margin) > np.abs(margin)
-        )
+        jumped = (surrogate.misses.max(axis=1) > _JUMP) & self._far_off(region)
         if not jumped.any():
             return 0.0
         masses = np.maximum(self._mass_nearest, surrogate.weights)[surrogate.nearest_among(hit, jumped)]

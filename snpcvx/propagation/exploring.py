@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from snpcvx._arrays import Matrix, Vector
+from snpcvx.propagation.aiming import Margin
 from snpcvx.propagation.cheap_draws import Law, cheap_points
 from snpcvx.propagation.coverage import along, switches
 from snpcvx.surrogates.points import InputPoints
@@ -24,6 +25,8 @@ _DIRECTIONS = 256
 """Random directions tried once every input's own is explored."""
 _SIDESTEP = 0.3
 """The deviation of an outpost's other coordinates. At exactly their medians, many models give one special value."""
+_CORNER = 0.7, 0.9
+"""Each input of a scout goes between these shares of the way that its own outpost does, so that none is extreme."""
 _CANDIDATES = 16
 """The likeliest of so many draws at the wanted depth of an output's tail is run."""
 
@@ -111,3 +114,17 @@ def branch_probes(
             break
         inputs, normals = np.vstack([inputs, law.from_normal(need[1][None])]), np.vstack([normals, need[1]])
     return normals[len(done.normals) :]
+
+
+def scouts(margin: Margin, rank: int, depth: float, generator: np.random.Generator) -> Matrix:
+    """Return corners of a cube in the normals that seem to lie outside an event, with opposite ones side by side.
+
+    With many inputs, a point at the wanted `depth` looks down only its own direction. A corner is beyond a flat
+    branch at that depth, whichever way it faces, about one time in nine.
+    """
+    signs = (generator.choice([-1.0, 1.0], (_DIRECTIONS, 1, rank)) * np.array([[1.0], [-1.0]])).reshape(
+        -1, rank
+    )
+    # Their sizes differ a little, so that none is run twice and no input is always at one value.
+    corners = -special.ndtri(depth) * generator.uniform(*_CORNER, signs.shape) * signs
+    return corners[margin(corners) < 0]

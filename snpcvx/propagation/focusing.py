@@ -12,8 +12,8 @@ from snpcvx.density.regions import check_region, narrowed
 from snpcvx.propagation.aiming import descend
 from snpcvx.propagation.boundary import next_batch
 from snpcvx.propagation.cheap_draws import cheap_points, for_fitting, margin_of
-from snpcvx.propagation.exploring import branch_probes
-from snpcvx.propagation.learning import FOCUSED_ERROR, TRUSTED_ERROR, is_trusted
+from snpcvx.propagation.exploring import branch_probes, scouts
+from snpcvx.propagation.learning import FOCUSED_ERROR, TRUSTED_ERROR, is_trusted, without
 from snpcvx.propagation.spending import Spending
 from snpcvx.simulation.samplers import sobol_normals, widening
 from snpcvx.surrogates.choice import choose_surrogate
@@ -29,10 +29,10 @@ _POOL = 2**14
 _ENOUGH_ACROSS = 300
 """If fewer of them cross the boundary, points that were walked down to it join them."""
 _EXPLORING_SHARE = 0.25
-"""At most this share of the placed runs looks for other branches of the event, instead of refining those found."""
+"""This share of the placed runs may look for other branches of the event, or up to half if a full search needs it."""
 _BRANCH_SHARE, _FAINTEST_BRANCH = 0.03, 1e-10
 """They look for branches with this share of the probability found so far, but no fainter than the second."""
-_RARE = 0.02
+_SELDOM_HIT = 0.02
 """Below this probability, a quarter of a usual budget would put too few plain runs in a region."""
 _TAIL_VARIANCE = 2.5
 """The mean square weight of the runs that seek a rare region. A larger one reaches farther, with fewer that count."""
@@ -45,7 +45,7 @@ _SMALLEST_BATCH, _GROWTH = 4, 0.25
 _DRAWN_SHARE = 0.25
 """And at least this share of them stays drawn, so that counting can still check the surrogate."""
 _OBLIQUE_PROBES = 12
-"""It stops only once each input's ends and this many other directions are explored, which closes a circle at 1e-7."""
+"""A full search for branches tries each input's ends and this many other directions, which close a circle at 1e-7."""
 
 
 class _Focus:
@@ -54,7 +54,8 @@ class _Focus:
     def __init__(self, spending: Spending, focus: Region) -> None:
         self.spending, self.law, self.generator = spending, spending.law, spending.generator
         self.columns, self.region = narrowed(focus)
-        self._focus, self.explored = focus, 0
+        self._focus, self.explored, self._scouted = focus, 0, 0
+        self.full_search = 2 * self.law.rank + _OBLIQUE_PROBES
 
     def begin(self, least: int) -> bool:
         """Make the first runs. If they all fail, spend the rest plainly and return False."""
@@ -77,7 +78,14 @@ class _Focus:
         points, outputs, weights = self.spending.state()
         seen, pool = for_fitting(points, self.law), self.spending.marginal_pool
         with blas_threads(1):
-            return choose_surrogate(seen, outputs[:, self.columns], weights, earlier, shaped=True, pool=pool)
+            return choose_surrogate(
+                seen,
+                without(outputs[:, self.columns], self.spending.scouts),
+                weights,
+                earlier,
+                shaped=True,
+                pool=pool,
+            )
 
     def draw(self, count: int, fit: Callable[[], Surrogate | None]) -> None:
         """Draw more runs: from a wider law if the region, or its outside, may lie beyond the reach of plain ones."""
@@ -93,12 +101,12 @@ class _Focus:
         if surrogate is None or not is_trusted(surrogate, TRUSTED_ERROR):
             return True
         points, weights = cheap_points(self.law, _POOL // 4, self.generator)
-        return not _RARE < weights @ self.region.contains(surrogate(points)) < 1 - _RARE
+        return not _SELDOM_HIT < weights @ self.region.contains(surrogate(points)) < 1 - _SELDOM_HIT
 
     def _reaching(
         self, surrogate: Surrogate, pool: InputPoints, weights: Vector
-    ) -> tuple[InputPoints, float]:
-        """Return a pool with enough points on both sides of the boundary, and the rarer side's probability."""
+    ) -> tuple[InputPoints, Region, float]:
+        """Return a pool with enough points on both sides of the boundary, the rarer side, and its probability."""
         assert pool.normals is not None
         inside = self.region.contains(surrogate(pool))
         rare, across = (self.region, inside) if weights @ inside < 0.5 else (~self.region, ~inside)
@@ -107,21 +115,31 @@ class _Focus:
             if levels:
                 normals = np.unique(np.vstack(levels[-2:]), axis=0)
                 inputs = np.vstack([pool.inputs, self.law.from_normal(normals)])
-                return InputPoints(inputs, np.vstack([pool.normals, normals])), chance
-        return pool, float(weights @ across)
+                return InputPoints(inputs, np.vstack([pool.normals, normals])), rare, chance
+        return pool, rare, float(weights @ across)
 
     def place(self, surrogate: Surrogate, size: int, exploring: int) -> int:
         """Run a batch along the boundary, of which up to `exploring` seek other branches. Return how many did."""
         law, done = self.law, self.spending.state()[0]
         drawn = cheap_points(law, max(_POOL // (4 if law.slow else 1), 20 * size), self.generator)
         with blas_threads(1):
-            pool, found = self._reaching(surrogate, *drawn)
+            pool, rare, found = self._reaching(surrogate, *drawn)
             depth = max(_BRANCH_SHARE * found, _FAINTEST_BRANCH)
-            far = branch_probes(law, done, exploring, depth, self.generator)
+            # Outposts close the circle of two inputs by themselves, and drawn runs meet a branch that is not rare.
+            wanted = (_OBLIQUE_PROBES - self._scouted) * (law.rank > 2 and found < _SELDOM_HIT)
+            corners = scouts(margin_of(surrogate, law, rare), law.rank, depth, self.generator)[
+                : min(wanted, exploring)
+            ]
+            far = np.vstack(
+                [corners, branch_probes(law, done, exploring - len(corners), depth, self.generator)]
+            )
             near = pool[next_batch(surrogate, pool, done, self.region, size - len(far))].normals
         assert near is not None
-        self.explored += len(far)
-        self.spending.run(np.vstack([far, near]), None)
+        self.explored, self._scouted = self.explored + len(far), self._scouted + len(corners)
+        if self.spending.place(np.vstack([far, near])):
+            rows = len(done.inputs) + np.arange(len(corners))
+            hit = rare.contains(self.spending.state()[1][rows][:, self.columns])
+            self.spending.scouts |= dict(zip(rows.tolist(), hit.tolist(), strict=True))
         return len(far)
 
 
@@ -132,7 +150,7 @@ def spend_near(spending: Spending, focus: Region) -> None:
         return
     if more := min(budget // 4, spending.left // 2):
         steps.draw(more, steps.refit)
-    surrogate, allowed = None, int(_EXPLORING_SHARE * spending.left)
+    surrogate, allowed = None, max(int(_EXPLORING_SHARE * spending.left), steps.full_search)
     for step, rows in enumerate(np.array_split(np.arange(spending.left), _BATCHES)):
         if not len(rows):
             return
@@ -144,24 +162,28 @@ def spend_near(spending: Spending, focus: Region) -> None:
         steps.place(surrogate, len(rows), min(allowed - steps.explored, -(-len(rows) // 2)))
 
 
-def spend_until(spending: Spending, focus: Region, shortfall: Callable[[], float]) -> None:
-    """Spend in growing batches until `shortfall`, the interval's reach over what is asked, is at most 1."""
+def spend_until(spending: Spending, focus: Region, shortfall: Callable[[], float]) -> bool:
+    """Spend in growing batches until `shortfall`, the interval's reach over what is asked, is at most 1.
+
+    Return whether the search for other branches was finished, without which it does not stop.
+    """
     steps, next_check = _Focus(spending, focus), 0.0
     if not steps.begin(0):
-        return
-    allowed = 2 * spending.law.rank + _OBLIQUE_PROBES
+        return True
+    allowed, explored = steps.full_search, False
     while size := min(max(_SMALLEST_BATCH, int(_GROWTH * spending.spent)), spending.left):
         surrogate = steps.refit()
         guides = surrogate is not None and is_trusted(surrogate, FOCUSED_ERROR)
         if surrogate is None or not guides or spending.drawn < _DRAWN_SHARE * spending.spent:
             steps.draw(size, lambda fit=surrogate: fit)  # type: ignore[misc]
             # Without a guide there is nothing to explore by, and the interval is that of counting.
-            explored = not guides
+            explored = explored or not guides
         else:
             exploring = min(allowed - steps.explored, size - max(size // 4, 1))
             explored = steps.place(surrogate, size, exploring) < exploring or steps.explored == allowed
         if explored and spending.spent >= next_check:
             if (short := shortfall()) <= 1:
-                return
+                break
             # A check costs more than a batch, and an interval seldom narrows faster than this.
             next_check = spending.spent * min(short**0.5, 2.0)
+    return explored

@@ -1,6 +1,7 @@
 """From runs to a surrogate, and the decision whether to trust it."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +43,13 @@ def _percent(share: float) -> str:
     return f"{100 * share:.{2 if share < 0.995 else 4}g} %"
 
 
+def without(outputs: Matrix, scouts: Mapping[int, bool]) -> Matrix:
+    """Blank the scouts that found nothing. They lie so far out that they would only bend a surrogate."""
+    blanked = outputs.copy()
+    blanked[[row for row, found in scouts.items() if not found]] = np.nan
+    return blanked
+
+
 def is_trusted(surrogate: Surrogate, allowed: float) -> bool:
     """A few far runs can make the error large, though the fit puts all the others in their place."""
     return surrogate.error <= allowed or surrogate.rank_error <= _RANK_SHARE * allowed
@@ -59,6 +67,8 @@ class Setting:
         Whether runs were placed along the boundary of a region.
     random
         Whether the model says that it has randomness of its own.
+    scouts
+        The rows run at far corners, and whether each found a branch of that region there.
     """
 
     points: InputPoints
@@ -67,6 +77,7 @@ class Setting:
     law_known: bool = True
     focused: bool = False
     random: bool = False
+    scouts: Mapping[int, bool] = field(default_factory=dict)
 
     @cached_property
     def marginal_pool(self) -> InputPoints:
@@ -94,7 +105,7 @@ class Lesson:
         with blas_threads(1):
             surrogate = choose_surrogate(
                 for_fitting(setting.points, setting.law),
-                runs.outputs,
+                without(runs.outputs, setting.scouts),
                 runs.weights,
                 shaped=True,
                 placed_share=1.0 if setting.focused else _PROBES_SHARE,

@@ -66,6 +66,8 @@ def in_order_of(names: InputNames, table: Any) -> Any:
     frame = hasattr(table, "columns")
     found = column_labels(table) if frame else coordinate_labels(table) if len(names) > 1 else None
     labels = [str(label) for label in found or ()]
+    if sorted(labels) == sorted(input_names(names)):
+        names = input_names(names)
     if not labels or not any(names):
         return table
     named = [_position(name, labels) if name and names.count(name) == 1 else None for name in names]

@@ -28,6 +28,11 @@ _UNFOCUSED = (
     "No run was placed near the focus, since no surrogate predicted the model well enough to aim by. All the runs "
     "were drawn instead. A larger budget may help."
 )
+_UNSEARCHED = (
+    "The budget ended before the search for other branches of the focus did. The interval meets the tolerance, but "
+    "knows nothing of a branch that no run met. Raise the budget."
+)
+_UNMET = "The budget ended before the tolerance was met. Rely on the interval, or raise the budget."
 
 
 class _Interim:
@@ -47,7 +52,14 @@ class _Interim:
                 self._focus is not None and not weights.all(),
                 int(spending.generator.integers(2**63)),
             )
-            setting = Setting(points, spending.law, seed, focused=focused, random=self._random)
+            setting = Setting(
+                points,
+                spending.law,
+                seed,
+                focused=focused,
+                random=self._random,
+                scouts=dict(spending.scouts),
+            )
             self._result, self._reach = conclude(runs, setting, self._focus), None
         return self._result
 
@@ -156,26 +168,23 @@ def propagate(
         with Evaluator(model, vectorized=vectorized, executor=workers, retry=False, **options) as evaluator:
             spending = Spending(law, evaluator, budget, generator)
             interim = _Interim(spending, focus, takes_rng(model))
+            searched = True
             if focus is None:
                 spend_evenly(spending)
             elif tolerance is None:
                 spend_near(spending, focus)
             else:
-                spend_until(spending, focus, lambda: interim.reach() / tolerance)
+                searched = spend_until(spending, focus, lambda: interim.reach() / tolerance)
     result = interim.result()
     warn_of_failures(result.runs)
-    if (
-        focus is not None
-        and budget > FEWEST_TO_AIM
-        and result.runs.weights.all()
-        and not result.runs.failed.all()
-    ):
-        warnings.warn(_UNFOCUSED, SnpWarning, stacklevel=2)
-    if tolerance is not None and not result.runs.failed.all() and (reach := interim.reach()) > tolerance:
-        warnings.warn(
-            f"The budget ended before the tolerance of {tolerance:g} was met: the interval reaches {reach:.2g} times "
-            "the value beyond it. Raise the budget or the tolerance.",
-            SnpWarning,
-            stacklevel=2,
-        )
+    if focus is None or result.runs.failed.all():
+        return result
+    met = tolerance is not None and interim.reach() <= tolerance
+    doubts = {
+        _UNFOCUSED: budget > FEWEST_TO_AIM and result.runs.weights.all() and not met,
+        _UNSEARCHED: met and not searched,
+        _UNMET: tolerance is not None and not met,
+    }
+    for doubt in filter(doubts.get, doubts):
+        warnings.warn(doubt, SnpWarning, stacklevel=2)
     return result

@@ -17,6 +17,7 @@ from snpcvx.estimation.draws import fit_draws
 from snpcvx.estimation.tally import Tally
 from snpcvx.propagation.assisting import Assisted
 from snpcvx.propagation.cheap_draws import CheapDraws
+from snpcvx.propagation.coverage import HARMLESS_HOLE
 from snpcvx.propagation.evidence import SurrogateEvidence
 from snpcvx.propagation.learning import Lesson, Setting
 from snpcvx.propagation.predicting import predict
@@ -29,8 +30,6 @@ if TYPE_CHECKING:
 
 _COMPONENTS, _COMPONENTS_ON_A_LINE = 96, 32
 """The usual size of the mixture fitted to the cheap draws. More follow it more closely, and slow every question."""
-_HARMLESS_HOLE = 0.01
-"""The probability of uncovered inputs from which the density comes with a warning."""
 
 _UNFOUNDED = (
     "The runs do not follow the distribution that was given, and no surrogate of them is trusted, so nothing "
@@ -81,7 +80,7 @@ class Propagation(Answers):
         if self._designed and not self._lesson.trusted:
             warnings.warn(_UNFOUNDED, SnpWarning, stacklevel=3)
         elif self._lesson.trusted and self._lesson.setting.law_known:
-            for doubt in self._lesson.uncovered(self._lesson.fitted_draws).doubts(_HARMLESS_HOLE):
+            for doubt in self._lesson.uncovered(self._lesson.fitted_draws).doubts(HARMLESS_HOLE):
                 warnings.warn(doubt, SnpWarning, stacklevel=3)
         return density
 
@@ -201,8 +200,8 @@ class Propagation(Answers):
             return None
         if self._lesson.trusted:
             return self._lesson.counted_draws
-        if self._lesson.helpful:
-            return Assisted(self._lesson.fitted_draws)
+        if self._lesson.helpful and (assisted := Assisted(self._lesson.fitted_draws)).respects_edges:
+            return assisted
         return self._density_if_any() if is_smooth(self._tally) else None
 
     def _restricted(self, columns: list[int], names: Names) -> Propagation:

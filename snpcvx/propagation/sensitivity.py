@@ -18,7 +18,7 @@ from snpcvx._errors import InputError, SnpWarning
 from snpcvx._threads import blas_threads
 from snpcvx.propagation import pick_freeze
 from snpcvx.propagation.cheap_draws import cheap_points
-from snpcvx.propagation.coverage import Uncovered
+from snpcvx.propagation.coverage import HARMLESS_HOLE, Uncovered
 from snpcvx.propagation.learning import TRUSTED_ERROR, Lesson, is_trusted
 from snpcvx.propagation.naming import input_names, output_names
 from snpcvx.propagation.observed_law import ObservedLaw
@@ -41,8 +41,8 @@ _NOTABLE_NOISE = 0.01
 """A standard error that stays above this, however many draws are made, is the mark of a very heavy tail."""
 _REDRAWS, _LAW_NOISE = 24, 0.025
 """Bootstrap estimates of a law that was not given. With n rows, a noise of this over sqrt(n) is lost among them."""
-_HARMLESS_HOLE = 0.01
-"""If more of the inputs' distribution than this has no run, nothing is claimed of any index."""
+_FAR = 7.0
+"""An input that keeps one value out to this many deviations of its normal, a chance of 1e-12, is fixed."""
 _WIDE_ANGLE = 0.3
 """From this angle an index of a half may be anywhere from 0.22 to 0.78, which deserves a warning."""
 _CONSTANT = 4
@@ -99,6 +99,16 @@ def _unknown_mass(lesson: Lesson) -> tuple[float, list[str]]:
     return mass, causes
 
 
+def _never_varied(lesson: Lesson) -> str:
+    """Return the names of the inputs that the law varies, however seldom, and the runs do not."""
+    law = law_of(lesson)
+    if isinstance(law, ObservedLaw):
+        return ""
+    ends = law.from_normal(_FAR * np.vstack([np.eye(law.rank), -np.eye(law.rank)]))
+    unvaried = (np.ptp(ends, axis=0) > 0) & (np.ptp(lesson.runs.inputs[~lesson.runs.failed], axis=0) == 0)
+    return ", ".join(repr(input_names(law.names)[j]) for j in np.flatnonzero(unvaried))
+
+
 def _law_errors(
     function: pick_freeze.Function, law: ObservedLaw, blocks: list[Block], generator: np.random.Generator
 ) -> Matrix:
@@ -126,7 +136,13 @@ def _angle(
     error = np.sqrt(_mean_square_error(surrogate, forecast, weights, unit, tail) + mass)
     deviation = np.sqrt(weights @ np.square(outputs - weights @ outputs))
     angle, doubts = float(np.arcsin(error / deviation) if error < deviation else np.pi / 2), []
-    if mass > _HARMLESS_HOLE:
+    if unvaried := _never_varied(lesson):
+        angle = np.pi / 2
+        doubts.append(
+            f"could be anything from 0 to 1, since every run had the same value of {unvaried}, whose other values "
+            "may hold any share of the variance. Add runs at those"
+        )
+    elif mass > HARMLESS_HOLE:
         angle = np.pi / 2
         doubts.append(
             f"could be anything from 0 to 1, since the runs show nothing of {100 * mass:.3g} % of the inputs' "
@@ -189,7 +205,7 @@ def _of_output(lesson: Lesson, blocks: list[Block], level: float) -> tuple[Array
 
 def _is_constant(lesson: Lesson) -> bool:
     seen = lesson.runs.outputs[~lesson.runs.failed]
-    return bool(np.ptp(seen) <= _CONSTANT * np.spacing(np.abs(seen).max()))
+    return bool(seen.size and np.ptp(seen) <= _CONSTANT * np.spacing(np.abs(seen).max()))
 
 
 def sensitivity(lessons: list[Lesson], level: float) -> pd.DataFrame:

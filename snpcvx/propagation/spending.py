@@ -34,6 +34,8 @@ class Spending:
         self._plain = sobol_normals(law.rank, budget, generator)
         self._batches: list[tuple[Matrix, Matrix, Matrix]] = []
         self._sampled: list[bool] = []
+        self.scouts: dict[int, bool] = {}
+        """The rows run at far corners, and whether each found a branch of the focus there."""
         self._proposals: dict[float, int] = {}
 
     @property
@@ -48,7 +50,20 @@ class Spending:
         """Run draws from a normal law of deviation `width`, or with None, points placed on purpose."""
         if not len(normals := normals[: self.left]):
             return
-        inputs = self.law.from_normal(normals)
+        self._run(self.law.from_normal(normals), normals, width)
+
+    def place(self, normals: Matrix) -> bool:
+        """Run points placed on purpose. If the store has none of them but spare runs, take those and return False."""
+        spare = self.evaluator.unused
+        if spare and set(spare).isdisjoint(map(tuple, self.law.from_normal(normals).tolist())):
+            inputs = np.array(spare[: min(len(normals), self.left)])
+            self._run(inputs, self.law.to_normal(inputs), None)
+            self.run(normals[len(inputs) :], None)
+            return False
+        self.run(normals, None)
+        return True
+
+    def _run(self, inputs: Matrix, normals: Matrix, width: float | None) -> None:
         ratios = np.zeros(len(normals)) if width is None else 1 / density_ratio(normals, width)
         self._batches.append((inputs, normals, self.evaluator(inputs, ratios)))
         self._sampled += [width is not None] * len(normals)

@@ -150,6 +150,11 @@ class Evaluator:
         stored = {(record.row, *record.input) for record in file.records}
         return all((row, *point) in stored for row, point in enumerate(inputs.tolist(), self._rows))
 
+    @property
+    def unused(self) -> list[tuple[float, ...]]:
+        """The inputs of the stored runs that no call has asked for yet."""
+        return [point for point, records in self._stored.items() if records]
+
     def __call__(self, points: ArrayLike, weights: Vector | None = None) -> Matrix:
         """Run the model on the points not yet stored. `weights` are only written to the store."""
         inputs = as_finite(points, "The model's inputs", (None, None))

@@ -125,7 +125,8 @@ def _polynomial_fits(runs: _Examples, view: View, outputs: Matrix) -> Iterator[E
     features, levels = view(runs.points), runs.levels()
     yield from polynomials(features, outputs, levels)
     if runs.pool is not None:
-        own = Families.hermite(features.shape[1]) if view.columns is None else Families.of(view(runs.pool))
+        drawn = view(runs.pool)
+        own = Families.behind(drawn, runs.pool.inputs) if view.columns is None else Families.of(drawn)
         yield from additive_polynomials(features, outputs, own, levels)
         # Its folds would not leave out a grid's levels whole.
         if not levels:

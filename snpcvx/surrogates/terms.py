@@ -7,13 +7,17 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
-from snpcvx._arrays import Array, Indices, Matrix, Vector, frozen
+from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector, frozen
 
 HIGHEST_DEGREE = 14
 """Enough for two periods of a sine. Higher degrees swing too wildly just beyond the runs."""
 _EXHAUSTED = 1e-7
 """An input with k values has no polynomial of degree k: what is left of it is smaller than this."""
+_BOUNDED, _OWN_NORMAL = 0.75, 0.8
+"""An input is bounded if its draws reach less than this share as far as a normal's: a uniform one reaches half as
+far. The normal that it is a function of is known by a correlation above the second."""
 _MOST_FACTORS = 4
 """A few hundred runs cannot pick out a term in more inputs than this."""
 
@@ -22,16 +26,18 @@ _MOST_FACTORS = 4
 class Families:
     """For each of d features, the recurrence ``norm_k p_(k+1) = (x - shift_k) p_k - norm_(k-1) p_(k-1)``.
 
-    Both arrays are ``(HIGHEST_DEGREE, d)``. An infinite norm ends a family: its later polynomials are 0.
+    Both arrays are ``(HIGHEST_DEGREE, d)``. An infinite norm ends a family: its later polynomials are 0. A feature
+    that is `squashed` is a standard normal, and x is the uniform variable that has its quantiles.
     """
 
     shifts: Matrix
     norms: Matrix
+    squashed: Mask
 
     @classmethod
     def hermite(cls, dim: int) -> "Families":
         roots = np.sqrt(np.arange(1.0, HIGHEST_DEGREE + 1))
-        return cls(np.zeros((HIGHEST_DEGREE, dim)), np.outer(roots, np.ones(dim)))
+        return cls(np.zeros((HIGHEST_DEGREE, dim)), np.outer(roots, np.ones(dim)), np.zeros(dim, bool))
 
     @classmethod
     def of(cls, draws: Matrix) -> "Families":
@@ -44,11 +50,28 @@ class Families:
             size = np.sqrt(np.einsum("nd,nd->d", following, following) / len(draws))
             norms[k] = np.where(size > _EXHAUSTED, size, np.inf)
             current, below = following / norms[k], size * current
-        return cls(shifts, norms)
+        return cls(shifts, norms, np.zeros(draws.shape[1], bool))
+
+    @classmethod
+    def behind(cls, normals: Matrix, inputs: Matrix) -> "Families":
+        """Return Hermite's families for the normals behind some draws, but Legendre's for those of bounded inputs.
+
+        A model is flat in the far tails of such a normal, where a long Hermite series would swing wildly.
+        """
+        inputs = inputs[:, np.ptp(inputs, axis=0) > 0]
+        standard = (inputs - inputs.mean(axis=0)) / inputs.std(axis=0)
+        bounded = np.abs(standard).max(axis=0) < _BOUNDED * np.abs(normals).max()
+        squashed = (np.abs(normals.T @ standard[:, bounded]) / len(normals) > _OWN_NORMAL).any(axis=1)
+        hermite, k = cls.hermite(normals.shape[1]), np.arange(1.0, HIGHEST_DEGREE + 1)[:, None]
+        return cls(hermite.shifts, np.where(squashed, k / np.sqrt(4 * k * k - 1), hermite.norms), squashed)
+
+    def take(self, columns: Indices) -> "Families":
+        return Families(self.shifts[:, columns], self.norms[:, columns], self.squashed[columns])
 
     def table(self, features: Matrix, degree: int) -> Array:
         """Return the polynomials up to a degree at ``(n, d)`` features, as ``(degree + 1, d, n)``."""
-        values, x = np.ones((degree + 1, *features.T.shape)), np.ascontiguousarray(features.T)
+        values, x = np.ones((degree + 1, *features.T.shape)), features.T.copy()
+        x[self.squashed] = special.erf(x[self.squashed] / np.sqrt(2))
         for k in range(degree):
             row = np.multiply(x - self.shifts[k, :, None], values[k], out=values[k + 1])
             if k:
@@ -70,11 +93,10 @@ class Terms(NamedTuple):
     def at(self, families: Families, features: Matrix) -> Matrix:
         """Return the ``(terms, n)`` values."""
         used, places = np.unique(self.axes, return_inverse=True)
-        places, own = (
+        places, table = (
             places.reshape(self.axes.shape),
-            Families(families.shifts[:, used], families.norms[:, used]),
+            families.take(used).table(features[:, used], int(self.degrees.max())),
         )
-        table = own.table(features[:, used], int(self.degrees.max()))
         values = table[self.degrees[:, 0], places[:, 0]]
         for axes, degrees in zip(places.T[1:], self.degrees.T[1:], strict=True):
             rows = np.flatnonzero(degrees)

@@ -1,4 +1,7 @@
+import warnings
+
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import stats
 
@@ -134,3 +137,54 @@ def test_untrusted_surrogate_beats_counting_the_same_runs():
             errors.append([found.value - truth, counted.value - truth])
     helped, plain = np.square(errors).sum(axis=0)
     assert helped < 0.7 * plain
+
+
+def test_untrusted_surrogate_does_not_spill_over_an_edge():
+    result = snp.propagate(lambda x: np.tanh(1.5 * x[:, 0] + np.sin(200 * x[:, 1])), normals(2), budget=100)
+    with pytest.warns(snp.SnpWarning, match="no upper limit"):
+        assert 0.98 < result.quantile(0.99).value < 1.1
+
+
+def test_scout_finds_a_branch_that_faces_no_input():
+    def model(x):
+        return np.minimum(3.5 - x[:, 0], 10 * (3 - x[:, 1:].sum(axis=1) / 5**0.5))
+
+    result = snp.propagate(model, normals(6), budget=100, focus=FAILS, rng=0)
+    with warnings.catch_warnings(action="ignore", category=snp.SnpWarning):
+        found = result.probability(FAILS)
+    assert found.low < 1 - stats.norm.cdf(3.5) * stats.norm.cdf(3) < found.high
+
+
+def test_tolerance_met_before_the_search_ends_is_reported():
+    with pytest.warns(snp.SnpWarning, match="before the search for other branches"):
+        snp.propagate(lambda x: 3.5 - x[:, 0], normals(4), budget=20, focus=FAILS, tolerance=0.05)
+
+
+def test_stored_runs_that_a_focus_would_not_choose_are_used(tmp_path):
+    calls = []
+
+    def model(x):
+        calls.append(len(x))
+        return 2.5 - x[:, 0] + 0.1 * np.sin(x[:, 1])
+
+    snp.propagate(model, normals(2), 60, snp.HalfSpace([1], 0.3), store=tmp_path / "runs.jsonl")
+    result = snp.propagate(model, normals(2), 60, FAILS, store=tmp_path / "runs.jsonl")
+    assert sum(calls) == len(result.runs) == 60
+    assert np.array_equal(result.runs.outputs[:, 0], model(result.runs.inputs))
+
+
+def test_bounded_input_is_predicted_to_its_very_ends():
+    result = snp.propagate(
+        lambda x: np.log(x[:, 0]) + x[:, 1], [stats.lognorm(0.5), stats.uniform()], budget=60
+    )
+    ends = [0, 1e-9, 1 - 1e-9, 1]
+    assert result.predict({"x0": 1, "x1": ends})[:, 0] == pytest.approx(ends, abs=1e-6)
+    assert result.predict(pd.DataFrame({"x1": [0.25], "x0": [1]}))[0, 0] == pytest.approx(0.25)
+
+
+def test_input_that_no_run_varied_may_hold_any_share():
+    x = np.column_stack([np.random.default_rng(0).normal(size=60), np.zeros(60)])
+    result = snp.analyse(x, x[:, 0] + 300 * x[:, 1], distribution=[stats.norm(), stats.bernoulli(1e-3)])
+    with pytest.warns(snp.SnpWarning, match="same value of 'x1'"):
+        table = result.sensitivity()
+    assert table[["total_low", "total_high"]].to_numpy().tolist() == [[0, 1], [0, 1]]
