@@ -120,17 +120,20 @@ def mean_miss(residuals: Matrix, importance: Vector) -> float:
     return max(float(importance @ np.sqrt(np.einsum("nk,nk->n", residuals, residuals))), _ROUNDING)
 
 
-def _polynomial_fits(runs: _Examples, view: View, outputs: Matrix) -> Iterator[Expansion]:
-    """Yield the polynomials in one view. Where fits tie the earlier wins, so the plainest come first."""
-    features, levels = view(runs.points), runs.levels()
-    yield from polynomials(features, outputs, levels)
-    if runs.pool is not None:
-        drawn = view(runs.pool)
+def _polynomial_fits(runs: _Examples, views: list[View], outputs: Matrix) -> Iterator[tuple[Expansion, View]]:
+    """Yield the polynomials in each view. Where fits tie the earlier wins, so the plainest come first."""
+    levels = runs.levels()
+    for view in views:
+        yield from ((each, view) for each in polynomials(view(runs.points), outputs, levels))
+    if runs.pool is None:
+        return
+    for view in reversed(views):
+        features, drawn = view(runs.points), view(runs.pool)
         own = Families.behind(drawn, runs.pool.inputs) if view.columns is None else Families.of(drawn)
-        yield from additive_polynomials(features, outputs, own, levels)
+        yield from ((each, view) for each in additive_polynomials(features, outputs, own, levels))
         # Its folds would not leave out a grid's levels whole.
         if not levels:
-            yield from sparse_polynomials(features, outputs, own)
+            yield from ((each, view) for each in sparse_polynomials(features, outputs, own))
 
 
 def _kernel_fits(
@@ -179,8 +182,7 @@ def _best(
 
     def expansions() -> Iterator[tuple[Expansion, View]]:
         nonlocal tunings
-        for view in views:
-            yield from ((each, view) for each in _polynomial_fits(fitted, view, scaled))
+        yield from _polynomial_fits(fitted, views, scaled)
         if quick and len(scaled) > MOST_QUICK_RUNS:
             return
         if len(tunings) != len(views):

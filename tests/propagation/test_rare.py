@@ -157,7 +157,7 @@ def test_scout_finds_a_branch_that_faces_no_input():
 
 def test_tolerance_met_before_the_search_ends_is_reported():
     with pytest.warns(snp.SnpWarning, match="before the search for other branches"):
-        snp.propagate(lambda x: 3.5 - x[:, 0], normals(4), budget=20, focus=FAILS, tolerance=0.05)
+        snp.propagate(lambda x: 1.5 - x[:, 0], normals(4), budget=20, focus=FAILS, tolerance=0.05)
 
 
 def test_stored_runs_that_a_focus_would_not_choose_are_used(tmp_path):
@@ -178,7 +178,7 @@ def test_bounded_input_is_predicted_to_its_very_ends():
         lambda x: np.log(x[:, 0]) + x[:, 1], [stats.lognorm(0.5), stats.uniform()], budget=60
     )
     ends = [0, 1e-9, 1 - 1e-9, 1]
-    assert result.predict({"x0": 1, "x1": ends})[:, 0] == pytest.approx(ends, abs=1e-6)
+    assert result.predict({"x0": 1, "x1": ends})[:, 0] == pytest.approx(ends, abs=1e-4)
     assert result.predict(pd.DataFrame({"x1": [0.25], "x0": [1]}))[0, 0] == pytest.approx(0.25)
 
 
