@@ -29,7 +29,7 @@ _JUMP = 1.0
 _NOTABLE_HOLE = 0.1
 """Inputs that no run covers are warned of from this share of the probability asked about."""
 _UNMAPPED = (
-    "A far run found a branch of the event that the surrogate does not follow, so the value may be much too low. "
+    "A far run found a branch of the event that the surrogate does not follow, so the value may be far out. "
     "Rely on the interval. If the output is the least or greatest of several limits, return each as its own output."
 )
 

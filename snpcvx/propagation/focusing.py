@@ -55,6 +55,7 @@ class _Focus:
         self.spending, self.law, self.generator = spending, spending.law, spending.generator
         self.columns, self.region = narrowed(focus)
         self._focus, self.explored, self._scouted = focus, 0, 0
+        self.most_scouts = _OBLIQUE_PROBES
         self.full_search = 2 * self.law.rank + _OBLIQUE_PROBES
 
     def begin(self, least: int) -> bool:
@@ -126,7 +127,7 @@ class _Focus:
             pool, rare, found = self._reaching(surrogate, *drawn)
             depth = max(_BRANCH_SHARE * found, _FAINTEST_BRANCH)
             # Outposts close the circle of two inputs by themselves, and drawn runs meet a branch that is not rare.
-            wanted = (_OBLIQUE_PROBES - self._scouted) * (law.rank > 2 and found < _SELDOM_HIT)
+            wanted = (self.most_scouts - self._scouted) * (law.rank > 2 and found < _SELDOM_HIT)
             corners = scouts(margin_of(surrogate, law, rare), law.rank, depth, self.generator)[
                 : min(wanted, exploring)
             ]
@@ -136,10 +137,10 @@ class _Focus:
             near = pool[next_batch(surrogate, pool, done, self.region, size - len(far))].normals
         assert near is not None
         self.explored, self._scouted = self.explored + len(far), self._scouted + len(corners)
-        if self.spending.place(np.vstack([far, near])):
-            rows = len(done.inputs) + np.arange(len(corners))
-            hit = rare.contains(self.spending.state()[1][rows][:, self.columns])
-            self.spending.scouts |= dict(zip(rows.tolist(), hit.tolist(), strict=True))
+        self.spending.place(far, near)
+        rows = len(done.inputs) + np.arange(len(corners))
+        hit = rare.contains(self.spending.state()[1][rows][:, self.columns])
+        self.spending.scouts |= dict(zip(rows.tolist(), hit.tolist(), strict=True))
         return len(far)
 
 
@@ -150,7 +151,8 @@ def spend_near(spending: Spending, focus: Region) -> None:
         return
     if more := min(budget // 4, spending.left // 2):
         steps.draw(more, steps.refit)
-    surrogate, allowed = None, max(int(_EXPLORING_SHARE * spending.left), steps.full_search)
+    allowed = max(int(_EXPLORING_SHARE * spending.left), min(steps.full_search, spending.left // 2))
+    surrogate, steps.most_scouts = None, min(steps.most_scouts, -(-allowed // 2))
     for step, rows in enumerate(np.array_split(np.arange(spending.left), _BATCHES)):
         if not len(rows):
             return
@@ -170,20 +172,19 @@ def spend_until(spending: Spending, focus: Region, shortfall: Callable[[], float
     steps, next_check = _Focus(spending, focus), 0.0
     if not steps.begin(0):
         return True
-    allowed, explored = steps.full_search, False
+    allowed, searched, guides = steps.full_search, False, True
     while size := min(max(_SMALLEST_BATCH, int(_GROWTH * spending.spent)), spending.left):
         surrogate = steps.refit()
         guides = surrogate is not None and is_trusted(surrogate, FOCUSED_ERROR)
         if surrogate is None or not guides or spending.drawn < _DRAWN_SHARE * spending.spent:
             steps.draw(size, lambda fit=surrogate: fit)  # type: ignore[misc]
-            # Without a guide there is nothing to explore by, and the interval is that of counting.
-            explored = explored or not guides
         else:
             exploring = min(allowed - steps.explored, size - max(size // 4, 1))
-            explored = steps.place(surrogate, size, exploring) < exploring or steps.explored == allowed
-        if explored and spending.spent >= next_check:
+            searched |= steps.place(surrogate, size, exploring) < exploring or steps.explored == allowed
+        # Without a guide there is nothing to explore by, and the interval is that of counting.
+        if (searched or not guides) and spending.spent >= next_check:
             if (short := shortfall()) <= 1:
                 break
             # A check costs more than a batch, and an interval seldom narrows faster than this.
             next_check = spending.spent * min(short**0.5, 2.0)
-    return explored
+    return searched or not guides

@@ -19,6 +19,8 @@ _FIRST_PAUSE = 20
 """The runs before the first probes. The pauses then double, whatever the budget, so a larger one repeats no run."""
 _PROBE_SHARE, _FEWEST_PROBES, _MOST_PROBES = 0.1, 6, 32
 """The probes at a pause, as a share of the runs so far. More check more tails, and leave fewer runs for the bulk."""
+_SAME_INPUT = 1e-6
+"""A stored input fits the law if its normals give it back to this share of its range."""
 _PROBE_DEPTH = 30
 """Probes go as far out as this many times the runs so far would reach. Farther ones would bend the fit elsewhere."""
 
@@ -52,16 +54,23 @@ class Spending:
             return
         self._run(self.law.from_normal(normals), normals, width)
 
-    def place(self, normals: Matrix) -> bool:
-        """Run points placed on purpose. If the store has none of them but spare runs, take those and return False."""
-        spare = self.evaluator.unused
-        if spare and set(spare).isdisjoint(map(tuple, self.law.from_normal(normals).tolist())):
-            inputs = np.array(spare[: min(len(normals), self.left)])
-            self._run(inputs, self.law.to_normal(inputs), None)
-            self.run(normals[len(inputs) :], None)
-            return False
-        self.run(normals, None)
-        return True
+    def place(self, far: Matrix, near: Matrix) -> None:
+        """Run points placed on purpose. If the store has none of the `near` ones, its spare placed runs stand in."""
+        normals = np.vstack([far, near])
+        inputs = self.law.from_normal(normals)
+        planned = list(map(tuple, inputs.tolist()))
+        spare = [point for point in self.evaluator.unused_placed if point not in planned[: len(far)]]
+        if spare and set(spare).isdisjoint(planned):
+            stored = np.array(spare)
+            behind = self.law.to_normal(stored)
+            # Runs made under another law have no normals under this one.
+            sound = (
+                np.abs(self.law.from_normal(behind) - stored)
+                <= _SAME_INPUT * np.ptp(self.marginal_pool.inputs, axis=0)
+            ).all(axis=1)
+            rows = slice(len(far), len(far) + min(int(sound.sum()), len(near)))
+            inputs[rows], normals[rows] = (each[sound][: len(near)] for each in (stored, behind))
+        self._run(inputs, normals, None)
 
     def _run(self, inputs: Matrix, normals: Matrix, width: float | None) -> None:
         ratios = np.zeros(len(normals)) if width is None else 1 / density_ratio(normals, width)

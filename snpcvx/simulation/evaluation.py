@@ -151,9 +151,9 @@ class Evaluator:
         return all((row, *point) in stored for row, point in enumerate(inputs.tolist(), self._rows))
 
     @property
-    def unused(self) -> list[tuple[float, ...]]:
-        """The inputs of the stored runs that no call has asked for yet."""
-        return [point for point, records in self._stored.items() if records]
+    def unused_placed(self) -> list[tuple[float, ...]]:
+        """The inputs of the stored runs of weight 0 that no call has asked for yet."""
+        return [point for point, records in self._stored.items() if records and not records[0].weight]
 
     def __call__(self, points: ArrayLike, weights: Vector | None = None) -> Matrix:
         """Run the model on the points not yet stored. `weights` are only written to the store."""

@@ -169,7 +169,8 @@ def test_stored_runs_that_a_focus_would_not_choose_are_used(tmp_path):
 
     snp.propagate(model, normals(2), 60, snp.HalfSpace([1], 0.3), store=tmp_path / "runs.jsonl")
     result = snp.propagate(model, normals(2), 60, FAILS, store=tmp_path / "runs.jsonl")
-    assert sum(calls) == len(result.runs) == 60
+    assert len(result.runs) == 60
+    assert sum(calls) <= 60 + 15  # Only the search for other branches is new.
     assert np.array_equal(result.runs.outputs[:, 0], model(result.runs.inputs))
 
 
