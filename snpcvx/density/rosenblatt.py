@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,20 +16,12 @@ from snpcvx.density.quantiles import invert_tail
 from snpcvx.hermite.basis import table
 from snpcvx.hermite.indices import split
 from snpcvx.hermite.integrals import REACH, interval_mass, line_density
+from snpcvx.hermite.squares import HIGHEST_SQUARED, squaring
 
-# Multiplying the squares out makes each Newton step linear in the order, but loses digits like 3 ** order.
-_HIGHEST_EXPANDED = 10
 # The normal tail beyond this underflows.
 _FARTHEST = 35.0
 # A component is dropped from a row once its share is this far below the tail masses that the row asks for.
 _NEGLIGIBLE = np.log(1e-9)
-
-
-@lru_cache(maxsize=16)
-def _squaring(order: int) -> tuple[Matrix, Matrix]:
-    """Return matrices from a series to its values at nodes, and from its squares there to their series."""
-    nodes, weights = special.roots_hermitenorm(2 * order + 1)
-    return table(nodes, order).T, table(nodes, 2 * order) * (weights / weights.sum())
 
 
 @dataclass(frozen=True)
@@ -89,8 +81,8 @@ class _Lines:
         self.order, self.row, self.share = pairs.order, pairs.row, np.exp(pairs.log_share)
         self.mean, self.scale = sign[pairs.row] * pairs.mean[0], pairs.column[0]
         series = pairs.grid.reshape(self.order + 1, -1, len(pairs.row))
-        if self.order <= _HIGHEST_EXPANDED:
-            to_values, to_series = _squaring(self.order)
+        if self.order <= HIGHEST_SQUARED:
+            to_values, to_series = squaring(self.order)
             values = np.tensordot(to_values, series, axes=1)
             series = to_series @ np.einsum("kmn,kmn->kn", values, values)
         self.series = series.copy()
@@ -104,7 +96,7 @@ class _Lines:
     def tail(self, x: Vector) -> tuple[Vector, Vector]:
         """Return each pair's mass below its row's `x`, and its whitened density there."""
         z = np.clip((x[self.row] - self.mean) / self.scale, -REACH, REACH)
-        if self.order > _HIGHEST_EXPANDED:
+        if self.order > HIGHEST_SQUARED:
             return interval_mass(self.series, np.full(len(z), -np.inf), z), line_density(self.series, z)
         mass, normal = special.ndtr(z), np.exp(-(z * z + LOG_2PI) / 2)
         if not self.order:
