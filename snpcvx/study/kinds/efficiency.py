@@ -32,6 +32,8 @@ if TYPE_CHECKING:
 
 _SOURCE_KEYS = ("system", "function", "parameters", "inputs", "names", "columns")
 _LEAST_BUDGET = 10
+_EXACT = 1e-8
+"""A relative error below this is the reference's own rounding, and has no worth."""
 _FORMATS = {
     "Runs": ",.0f",
     "Median error": ".2%",
@@ -188,7 +190,7 @@ def _score(rows: pd.DataFrame, truth: float) -> Row:
         "Median error": median if np.isfinite(median) else np.nan,
         "Bias": errors.mean(),
         "RMSE": np.sqrt(mse),
-        "Worth": float(f"{truth * (1 - truth) / mse:.2g}") if mse > 0 else np.nan,
+        "Worth": float(f"{truth * (1 - truth) / mse:.2g}") if mse > (_EXACT * truth) ** 2 else np.nan,
         "Within 5 %": (errors.abs() <= 0.05 * truth).mean(),
         "Coverage": ((low <= truth) & (truth <= high)).mean() if low.notna().all() else np.nan,
         "Width": (high - low).mean(),
