@@ -156,8 +156,8 @@ def test_runs_say_how_they_were_chosen():
         snp.simulate(np.copy, stats.norm(), 40, each, rng=0) for each in ("sobol", "importance")
     )
     assert (set(plain.kinds), set(weighted.to_frame()["kind"])) == ({"random"}, {"weighted"})
-    focused = snp.propagate(np.copy, stats.norm(), 40, snp.Box([0], [None])).runs
-    assert focused.kinds.tolist() == ["random"] * 20 + ["placed"] * 20
+    focused = snp.propagate(np.copy, stats.norm(), 48, snp.Box([0], [None])).runs
+    assert focused.kinds.tolist() == ["random"] * 24 + ["placed"] * 24
 
 
 def test_runs_of_unknown_origin_may_be_a_chain_with_a_clock():
