@@ -237,6 +237,25 @@ def _tune(
 Tuning = list[tuple[str, Kernel, Matrix, float]]
 
 
+def _tuning_rows(n: int) -> Indices:
+    return np.unique(np.linspace(0, n - 1, _TUNING_RUNS).astype(int))
+
+
+def _isotropic(dim: int, grid: Sequence[tuple[float, float]]) -> Tuning:
+    """Return a squared-exponential kernel for each length and nugget."""
+    return [
+        ("squared-exponential", _bell, np.eye(dim) / (length * np.sqrt(dim)), nugget)
+        for length, nugget in grid
+    ]
+
+
+def _processes(features: Matrix, outputs: Matrix, tuning: Tuning, levels: Levels = ()) -> Iterator[Expansion]:
+    for name, kernel, metric, nugget in tuning:
+        yield from _kernel_fit(
+            f"a {name} Gaussian process", features, outputs, kernel, metric, 0, levels, nugget
+        )
+
+
 def _slope_axes(features: Matrix, outputs: Matrix) -> Matrix:
     """Return the directions in which the features move the outputs, strongest first."""
     return np.linalg.svd(np.linalg.lstsq(basis(features.T, 1).T, outputs)[0][1:])[0]
@@ -244,29 +263,22 @@ def _slope_axes(features: Matrix, outputs: Matrix) -> Matrix:
 
 def roughly_tuned_fit(features: Matrix, outputs: Matrix) -> Iterator[Expansion]:
     """Yield one tuned Gaussian process, of the kernel that extrapolates safest."""
-    rows = np.unique(np.linspace(0, len(features) - 1, _TUNING_RUNS).astype(int))
+    rows = _tuning_rows(len(features))
     rotation = _slope_axes(features, outputs)
     rates, nugget, _ = _tune(
         features[rows] @ rotation, outputs[rows], _matern, _matern_slope, _ROUGH_TOLERANCE
     )
-    yield from _kernel_fit(
-        "a Matern Gaussian process", features, outputs, _matern, rotation * rates, 0, (), nugget
-    )
+    yield from _processes(features, outputs, [("Matern", _matern, rotation * rates, nugget)])
 
 
 def few_kernel_fits(features: Matrix, outputs: Matrix) -> Iterator[Expansion]:
     """Yield a few isotropic Gaussian processes, which need no tuning."""
-    dim = features.shape[1]
-    for length, nugget in _FEW_PROCESSES:
-        metric = np.eye(dim) / (length * np.sqrt(dim))
-        yield from _kernel_fit(
-            "a squared-exponential Gaussian process", features, outputs, _bell, metric, 0, (), nugget
-        )
+    yield from _processes(features, outputs, _isotropic(features.shape[1], _FEW_PROCESSES))
 
 
 def tune_processes(features: Matrix, outputs: Matrix) -> Tuning:
     """Choose each kernel's metric and nugget, along the inputs or along the directions that move the outputs."""
-    rows = np.unique(np.linspace(0, len(features) - 1, _TUNING_RUNS).astype(int))
+    rows = _tuning_rows(len(features))
     features, outputs = features[rows], outputs[rows]
     dim = features.shape[1]
     rotations = [np.eye(dim), _slope_axes(features, outputs)][: min(dim, 2)]
@@ -284,20 +296,14 @@ def tune_processes(features: Matrix, outputs: Matrix) -> Tuning:
 def untuned_processes(dim: int) -> Tuning:
     """Return a small grid of isotropic kernels, for leave-one-out to choose from when tuning costs too much."""
     grid = [(1.5, 1e-3), (1.5, 1e-5), (3, 1e-2), (3, 1e-4), (3, 1e-6), (6, 1e-4), (6, 1e-6)]
-    return [
-        ("squared-exponential", _bell, np.eye(dim) / (length * np.sqrt(dim)), nugget)
-        for length, nugget in grid
-    ]
+    return _isotropic(dim, grid)
 
 
 def kernel_fits(
     features: Matrix, outputs: Matrix, tuning: Tuning, levels: Levels = ()
 ) -> Iterator[Expansion]:
     """Yield Gaussian processes, and radial basis fits in the plain metric and in the one that the first learnt."""
-    for name, kernel, metric, nugget in tuning:
-        yield from _kernel_fit(
-            f"a {name} Gaussian process", features, outputs, kernel, metric, 0, levels, nugget
-        )
+    yield from _processes(features, outputs, tuning, levels)
     metrics = [np.eye(features.shape[1])]
     if np.linalg.cond(tuning[0][2]) > 1.01:
         metrics.insert(0, tuning[0][2] / np.linalg.norm(tuning[0][2], 2))
