@@ -86,6 +86,7 @@ class _Focus:
                 earlier,
                 shaped=True,
                 pool=pool,
+                sparse=earlier is None or earlier.expansion.kernel is None,
             )
 
     def draw(self, count: int, fit: Callable[[], Surrogate | None]) -> None:

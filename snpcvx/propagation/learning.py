@@ -113,6 +113,7 @@ class Lesson:
                 if designed
                 else None,
                 pool=setting.marginal_pool,
+                strict=True,
             )
         if surrogate is None:
             return cls(

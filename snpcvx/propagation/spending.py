@@ -14,6 +14,7 @@ from snpcvx.simulation.inputs import InputLaw
 from snpcvx.simulation.samplers import density_ratio, sobol_normals
 from snpcvx.surrogates.choice import choose_surrogate
 from snpcvx.surrogates.points import InputPoints
+from snpcvx.surrogates.surrogate import Surrogate
 
 _FIRST_PAUSE = 20
 """The runs before the first probes. The pauses then double, whatever the budget, so a larger one repeats no run."""
@@ -102,6 +103,25 @@ class Spending:
         return points, values, weights / weights.sum()
 
 
+def _guide(spending: Spending) -> Surrogate | None:
+    """Return a surrogate that is good enough to place probes by, with no more search than it takes."""
+    points, outputs, weights = spending.state()
+    for sparse in (False, True):
+        surrogate = choose_surrogate(
+            for_fitting(points, spending.law),
+            outputs,
+            weights,
+            quick=True,
+            shaped=True,
+            placed_share=0.0,
+            pool=spending.marginal_pool,
+            sparse=sparse,
+        )
+        if surrogate is not None and is_trusted(surrogate, TRUSTED_ERROR):
+            return surrogate
+    return None
+
+
 def spend_evenly(spending: Spending) -> None:
     """Run Sobol points. While a surrogate is of use, pause now and then to probe what they have not reached."""
     law, pause = spending.law, _FIRST_PAUSE
@@ -109,24 +129,12 @@ def spend_evenly(spending: Spending) -> None:
         spending.run_plain(pause - spending.spent)
         # A store may hold a run of the plain sequence in this place, and a run already paid for is the better buy.
         if not spending.evaluator.holds(law.from_normal(spending.next_plain(1))):
-            points, outputs, weights = spending.state()
+            chosen: Matrix = np.empty((0, law.rank))
             with blas_threads(1):
-                seen = for_fitting(points, law)
-                surrogate = choose_surrogate(
-                    seen,
-                    outputs,
-                    weights,
-                    quick=True,
-                    shaped=True,
-                    placed_share=0.0,
-                    pool=spending.marginal_pool,
-                )
-                chosen: Matrix = np.empty((0, law.rank))
-                if surrogate is not None and is_trusted(surrogate, TRUSTED_ERROR):
+                if (guide := _guide(spending)) is not None:
                     size = int(np.clip(_PROBE_SHARE * pause, _FEWEST_PROBES, _MOST_PROBES))
-                    chosen = probes(
-                        surrogate, law, points, size, 1 / (_PROBE_DEPTH * pause), spending.generator
-                    )
+                    depth = 1 / (_PROBE_DEPTH * pause)
+                    chosen = probes(guide, law, spending.state()[0], size, depth, spending.generator)
             spending.run(chosen, None)
         pause *= 2
     spending.run_plain(spending.left)

@@ -1,8 +1,10 @@
 """Choosing a surrogate by cross-validation."""
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import count
 
 import numpy as np
 
@@ -37,6 +39,9 @@ _WILD, _MOST_WILD = 10.0, 0.1
 """A run is wild if it misses by so many times the median, and is among this share of the runs that miss most."""
 _WORTH_CONTAINING = 0.7
 """Wild runs are set aside if the others' error then falls to this share. Choosing again alone gains a little."""
+_TUNING_FOLDS, _RUNS_A_LENGTH = 5, 15
+"""With fewer runs than the second for each of a kernel's lengths, tuning flatters its error by over a tenth. It is
+then repeated without each of so many folds, each of which costs as much again."""
 _THINNEST = 1e-2
 """A thin direction of the outputs is magnified at most as if it had this share of the greatest variance."""
 
@@ -51,10 +56,12 @@ class _Examples:
     importance: Vector
     gridded: Mask | None
     pool: InputPoints | None
+    strict: bool = False
+    sparse: bool = True
 
     def __getitem__(self, rows: np.ndarray) -> "_Examples":
-        parts = self.points[rows], self.outputs[rows], self.weights[rows], self.importance[rows]
-        return _Examples(*parts, self.gridded, self.pool)
+        parts = {name: getattr(self, name)[rows] for name in ("points", "outputs", "weights", "importance")}
+        return replace(self, **parts)
 
     def levels(self) -> list[np.ndarray]:
         columns = () if self.gridded is None else self.points.inputs.T[self.gridded]
@@ -132,7 +139,7 @@ def _polynomial_fits(runs: _Examples, views: list[View], outputs: Matrix) -> Ite
         own = Families.behind(drawn, runs.pool.inputs) if view.columns is None else Families.of(drawn)
         yield from ((each, view) for each in additive_polynomials(features, outputs, own, levels))
         # Its folds would not leave out a grid's levels whole.
-        if not levels:
+        if runs.sparse and not levels:
             yield from ((each, view) for each in sparse_polynomials(features, outputs, own))
 
 
@@ -143,6 +150,23 @@ def _kernel_fits(
     yield from kernel_fits(features, outputs, tuning, levels)
     if not quick:
         yield from trended_processes(features, outputs, tuning, levels)
+
+
+def _retested(fits: list[Expansion], runs: _Examples, view: View, outputs: Matrix) -> list[Expansion]:
+    """Give kernel fits the residuals that each run has under kernels tuned without its fold."""
+
+    def labelled(found: Iterable[Expansion]) -> dict[tuple[str, int], Expansion]:
+        seen: defaultdict[str, Iterator[int]] = defaultdict(count)
+        return {(each.name, next(seen[each.name])): each for each in found}
+
+    fold = np.random.default_rng(0).permutation(len(outputs)) % _TUNING_FOLDS
+    residuals = {label: fit.residuals.copy() for label, fit in labelled(fits).items()}
+    for held in fold == np.arange(_TUNING_FOLDS)[:, None]:
+        tuning = tune_processes(view(runs.points[~held]), outputs[~held])
+        for label, fit in labelled(_kernel_fits(runs, view, outputs, tuning, quick=False)).items():
+            if label in residuals:
+                residuals[label][held] = fit.residuals[held]
+    return [replace(fit, residuals=own) for fit, own in zip(fits, residuals.values(), strict=True)]
 
 
 def _best(
@@ -180,6 +204,8 @@ def _best(
     def miss(fit: Surrogate) -> float:
         return mean_miss(fit.residuals @ emphasis, importance)
 
+    fits: list[Surrogate] = []
+
     def expansions() -> Iterator[tuple[Expansion, View]]:
         nonlocal tunings
         yield from _polynomial_fits(fitted, views, scaled)
@@ -191,9 +217,14 @@ def _best(
                 untuned_processes(x.shape[1]) if quick else tune_processes(x, scaled) for x in features
             ]
         for view, tuning in zip(views, tunings, strict=True):
-            yield from ((each, view) for each in _kernel_fits(fitted, view, scaled, tuning, quick=quick))
+            found = list(_kernel_fits(fitted, view, scaled, tuning, quick=quick))
+            if examples.strict and len(scaled) < _RUNS_A_LENGTH * len(tuning[0][2]):
+                # Retesting seldom lowers an error, so it is spared the fits that have lost already.
+                to_beat = min(map(miss, fits), default=np.inf)
+                if any(miss(surrogate(each, view)) < to_beat for each in found):
+                    found = _retested(found, fitted, view, scaled)
+            yield from ((each, view) for each in found)
 
-    fits = []
     for expansion, view in expansions():
         fits.append(surrogate(expansion, view))
         if miss(fits[-1]) <= _ROUNDING:
@@ -208,11 +239,11 @@ def _typical_miss(surrogate: Surrogate, importance: Vector) -> float:
     return float((importance @ np.log(np.maximum(surrogate.misses, _ROUNDING))).mean())
 
 
-def _contained(whole: Surrogate, examples: _Examples) -> Surrogate:
+def _contained(whole: Surrogate, examples: _Examples, tunings: list[Tuning]) -> Surrogate:
     """Keep a few wild runs from rippling through the fit, by leaving them out of it except near themselves."""
     misses = whole.misses.max(axis=1)
     aside = misses > max(_WILD * np.median(misses), np.quantile(misses, 1 - _MOST_WILD), _ROUNDING)
-    if not aside.any() or (core := _best(examples, whole.shape, [], quick=False, aside=aside)) is None:
+    if not aside.any() or (core := _best(examples, whole.shape, tunings, quick=False, aside=aside)) is None:
         return whole
     others = examples.importance * ~aside
     if (others @ core.misses).max() > _WORTH_CONTAINING * (others @ whole.misses).max():
@@ -237,6 +268,8 @@ def choose_surrogate(
     placed_share: float = 1.0,
     gridded: Mask | None = None,
     pool: InputPoints | None = None,
+    strict: bool = False,
+    sparse: bool = True,
 ) -> Surrogate | None:
     """Return the surrogate with the least leave-one-out error, or None if the runs are too few for any.
 
@@ -257,9 +290,14 @@ def choose_surrogate(
         The input columns that are continuous, but may have been run at a few levels only.
     pool
         Equally likely draws of the inputs. With them, polynomials of each input's own family are tried too.
+    strict
+        Whether to test the kernels' tuning too on runs that it has not seen. That is for an error that is reported.
+    sparse
+        Whether to search for a sparse polynomial, which costs as much as all the untuned fits together.
     """
     if (examples := _examples(points, outputs, weights, placed_share, gridded, pool)) is None:
         return None
+    examples = replace(examples, strict=strict, sparse=sparse)
     choose = partial(_choose, earlier=earlier, quick=quick, shaped=shaped)
     return _from_many(examples, choose) if len(examples.weights) > _MOST_RUNS else choose(examples)
 
@@ -280,4 +318,4 @@ def _choose(examples: _Examples, *, earlier: Surrogate | None, quick: bool, shap
         other = _best(examples, replace(best.shape, clipped=True), [], quick=quick)
         if other and (examples.importance @ other.misses).max() < (examples.importance @ best.misses).max():
             best = replace(other, scores=best.scores | other.scores)
-    return _contained(best, examples) if shaped and not quick else best
+    return _contained(best, examples, earlier.tunings if earlier else []) if shaped and not quick else best

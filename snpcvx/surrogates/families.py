@@ -10,7 +10,7 @@ from functools import partial
 
 import numpy as np
 from scipy import linalg, optimize
-from scipy.spatial.distance import cdist
+from scipy.spatial.distance import cdist, pdist, squareform
 
 from snpcvx._arrays import Indices, Matrix, Vector, row_blocks, squared_distances
 from snpcvx.hermite.basis import basis
@@ -47,8 +47,12 @@ def _matern(squares: Matrix) -> Matrix:
 
 
 def _matern_slope(squares: Matrix, values: Matrix) -> Matrix:
-    r = np.sqrt(5 * squares) + 1
-    return values * r / (-1.2 * r - 2 * squares)
+    r = np.sqrt(5 * squares)
+    r += 1
+    np.divide(squares, r, out=r)
+    r *= -2
+    r -= 1.2
+    return np.divide(values, r, out=r)
 
 
 def _bell(squares: Matrix) -> Matrix:
@@ -208,22 +212,25 @@ def _tune(
 ) -> tuple[Vector, float, float]:
     """Maximise the marginal likelihood; return each feature's inverse length, the nugget and the loss."""
     n, dim = features.shape
-    gaps = np.square(features.T[:, :, None] - features.T[:, None]).reshape(dim, -1)
-    centred, identity = outputs - outputs.mean(axis=0), np.eye(n)
+    features, centred = features - features.mean(axis=0), outputs - outputs.mean(axis=0)
 
     def loss(logs: Vector) -> tuple[float, Vector]:
-        rates, nugget = np.exp(2 * logs[:-1]), np.exp(logs[-1])
-        squares = (rates @ gaps).reshape(n, n)
+        x, nugget = features * np.exp(logs[:-1]), np.exp(logs[-1])
+        squares = squareform(pdist(x, "sqeuclidean"), checks=False)
         values = kernel(squares)
-        factor = linalg.cholesky(values + nugget * identity, lower=True, check_finite=False)
+        gram = values.copy()
+        gram.ravel()[:: n + 1] += nugget
+        factor = linalg.cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
         root = linalg.lapack.dtrtri(factor, lower=True)[0]
         inverse = root.T @ root
         loads = inverse @ centred
         variances = np.maximum((loads * centred).sum(axis=0) / n, 1e-30)
-        pull = (inverse - (loads / variances) @ loads.T / len(variances)) / n
-        gradient = np.append(
-            2 * rates * (gaps @ (pull * slope(squares, values)).ravel()), nugget * np.trace(pull)
-        )
+        pull = np.subtract(inverse, np.dot(loads / (variances * len(variances)), loads.T), out=inverse)
+        by_nugget = nugget * np.trace(pull)
+        pull *= slope(squares, values)
+        # The sum of pull_ij (x_i - x_j)^2 over all pairs, for each feature.
+        by_rates = 4 * (x * (pull.sum(axis=1, keepdims=True) * x - pull @ x)).sum(axis=0)
+        gradient = np.append(by_rates, by_nugget) / n
         return np.log(variances).mean() + 2 * np.log(np.diag(factor)).mean(), gradient
 
     start = np.append(np.full(dim, -np.log(1.5 * np.sqrt(dim))), -7.0)
@@ -285,7 +292,9 @@ def tune_processes(features: Matrix, outputs: Matrix) -> Tuning:
     tuned = [
         (*_tune(features @ rotation, outputs, _matern, _matern_slope), rotation) for rotation in rotations
     ]
-    rates, nugget, _, rotation = min(tuned, key=lambda each: each[2])
+    # The directions were fitted to these very runs, so they pay Akaike's price, corrected for few runs.
+    price = 2 * dim / max(len(features) - dim - 2, 1e-9)
+    rates, nugget, _, rotation = tuned[-1] if tuned[-1][2] + price < tuned[0][2] else tuned[0]
     smooth_rates, smooth_nugget, _ = _tune(features @ rotation, outputs, _bell, _bell_slope)
     return [
         ("Matern", _matern, rotation * rates, nugget),

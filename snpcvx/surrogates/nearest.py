@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from snpcvx._arrays import Indices, Matrix, row_blocks, squared_distances
+from snpcvx._arrays import Indices, Matrix, row_blocks
 
 _TREE_DIMENSIONS, _TREE_RUNS = 4, 200
 """In more dimensions, or among fewer runs, a tree prunes so little that one matrix product with them all is quicker."""
@@ -12,8 +12,11 @@ _TREE_DIMENSIONS, _TREE_RUNS = 4, 200
 def nearest_of(runs: Matrix, points: Matrix, count: int) -> Indices:
     """Return the rows of a few of the `runs` nearest to each point, nearest first, by comparing them all."""
     rows = np.empty((len(points), count), dtype=np.intp)
+    # A point's own square is the same for every run, and so is left out.
+    factors = np.vstack([-2 * runs.T, np.square(runs).sum(axis=1)])
+    padded = np.column_stack([points, np.ones(len(points))])
     for block in row_blocks(len(points), len(runs), 1 << 16):
-        squares = squared_distances(points[block], runs)
+        squares = padded[block] @ factors
         for k in range(count):
             rows[block, k] = best = squares.argmin(axis=1)
             if k < count - 1:
@@ -27,6 +30,6 @@ def nearest_rows(tree: KDTree, points: Matrix, count: int) -> tuple[Matrix, Indi
         return tree.query(points, range(1, count + 1))
     rows, distances = nearest_of(tree.data, points, count), np.empty((len(points), count))
     for k in range(count):
-        gaps = points - tree.data[rows[:, k]]
+        gaps = points - tree.data.take(rows[:, k], axis=0)
         distances[:, k] = np.sqrt(np.einsum("nd,nd->n", gaps, gaps))
     return distances, rows

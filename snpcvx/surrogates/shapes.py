@@ -52,9 +52,8 @@ class Shape:
         if not (logged := self.signs != 0).any():
             return smooth
         outputs = smooth.copy()
-        outputs[:, logged] = self.signs[logged] * np.exp(
-            np.clip(smooth[:, logged], -_LARGEST_LOG, _LARGEST_LOG)
-        )
+        for j in np.flatnonzero(logged):
+            outputs[:, j] = self.signs[j] * np.exp(np.clip(smooth[:, j], -_LARGEST_LOG, _LARGEST_LOG))
         return outputs
 
     @cached_property
@@ -101,7 +100,8 @@ class Shape:
 
     def clip(self, smooth: Matrix) -> Matrix:
         """Turn a fit's values into outputs within the limits."""
-        return np.clip(self.from_smooth(smooth), *self.limits)
+        outputs = self.from_smooth(smooth)
+        return np.clip(outputs, *self.limits) if np.isfinite(self.limits).any() else outputs.copy()
 
     def realistic(self, smooth: Matrix) -> Matrix:
         """Turn a fit's values into outputs that keep to the limits and the lattices."""

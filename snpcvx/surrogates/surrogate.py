@@ -189,12 +189,13 @@ class Surrogate:
 
     def _nearby_run(self, nearest: Indices, picks: np.ndarray) -> Indices:
         """Pick one of the runs about each of the runs `nearest`."""
-        size = min(
-            _NOISE_NEIGHBOURS if self.expansion.smoothing >= _AVERAGES else _ERROR_NEIGHBOURS,
-            len(self.features),
-        )
-        about = np.argpartition(squared_distances(self._located, self._located), size - 1)
-        return np.asarray(about[nearest, picks % size])
+        return np.asarray(self._about[nearest, picks % self._about.shape[1]])
+
+    @cached_property
+    def _about(self) -> Indices:
+        wanted = _NOISE_NEIGHBOURS if self.expansion.smoothing >= _AVERAGES else _ERROR_NEIGHBOURS
+        size = min(wanted, len(self.features))
+        return np.argpartition(squared_distances(self._located, self._located), size - 1)[:, :size]
 
     def scatter(self, points: InputPoints, picks: np.ndarray) -> Matrix:
         """Return for each point the residual of a run near it; `picks` holds random whole numbers."""
@@ -210,12 +211,15 @@ class Surrogate:
         """
         tree, spacing = self._tree
         distances, nearest = nearest_rows(tree, located := self.locate(points), _NEIGHBOURS)
-        ratio = distances[:, :1] / np.maximum(spacing[nearest], spacing[nearest].mean(axis=1, keepdims=True))
-        factor = np.clip(ratio, np.sqrt(self.slack[nearest]), _MOST_GROWTH)
-        across = nearest_rows(tree, 2 * located - tree.data[nearest].mean(axis=1), 1)[1][:, 0]
-        to_across = np.maximum(np.linalg.norm(located - tree.data[across], axis=1), 1e-300)
-        factors = np.vstack([factor.T, np.square(distances[:, 0] / to_across) * np.minimum(ratio[:, 0], 1.0)])
-        return nearest, factors[..., None] * self._beyond_rounding[np.vstack([nearest.T, across])]
+        # NumPy is several times quicker with the long axis last, and with `take` than with an index.
+        runs, closest = nearest.T.copy(), distances[:, 0]
+        ratio = closest / np.maximum(apart := spacing[runs], apart.mean(axis=0))
+        factor = np.clip(ratio, np.sqrt(self.slack)[runs], _MOST_GROWTH)
+        across = nearest_rows(tree, 2 * located - tree.data.take(runs, axis=0).mean(axis=0), 1)[1][:, 0]
+        gaps = located - tree.data.take(across, axis=0)
+        to_across = np.maximum(np.sqrt(np.einsum("nd,nd->n", gaps, gaps)), 1e-300)
+        factors = np.vstack([factor, np.square(closest / to_across) * np.minimum(ratio[0], 1.0)])
+        return nearest, factors[..., None] * self._beyond_rounding.take(np.vstack([runs, across]), axis=0)
 
     @cached_property
     def _beyond_rounding(self) -> Matrix:

@@ -72,10 +72,11 @@ class Families:
         """Return the polynomials up to a degree at ``(n, d)`` features, as ``(degree + 1, d, n)``."""
         values, x = np.ones((degree + 1, *features.T.shape)), features.T.copy()
         x[self.squashed] = special.erf(x[self.squashed] / np.sqrt(2))
+        lower = np.where(np.isfinite(self.norms), self.norms, 0.0)
         for k in range(degree):
             row = np.multiply(x - self.shifts[k, :, None], values[k], out=values[k + 1])
             if k:
-                row -= np.nan_to_num(self.norms[k - 1, :, None], posinf=0.0) * values[k - 1]
+                row -= lower[k - 1, :, None] * values[k - 1]
             row /= self.norms[k, :, None]
         return values
 
