@@ -103,8 +103,8 @@ class Assisted:
         nearest = nearest_of(expected, predicted, 1)[:, 0]
         lender = self._alike[nearest, self.draws.picks % self._alike.shape[1]]
         at_runs = (expected[:, None] + residuals[self._alike]).reshape(-1, len(slope))
-        at_draws, at_runs = map(self._symmetry.undo, (predicted + residuals[lender], at_runs))
-        return surrogate.shape.realistic(at_draws), surrogate.shape.realistic(at_runs)
+        realistic, undo = surrogate.shape.realistic, self._symmetry.undo
+        return realistic(undo(predicted + residuals[lender])), realistic(undo(at_runs))
 
     @cached_property
     def respects_edges(self) -> bool:

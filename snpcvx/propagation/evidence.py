@@ -103,15 +103,15 @@ class SurrogateEvidence:
             return False
         surrogate = self.draws.surrogate
         own = KDTree(surrogate.features).query(surrogate.view(self.setting.points[np.array(rows)]))[1]
-        return bool((region.contains(surrogate.outputs) & self._far_off(region))[own].any())
+        return bool((region.contains(surrogate.outputs) & self._jumped(region))[own].any())
 
-    def _far_off(self, region: Region) -> Mask:
-        """Say which runs the others mispredict by over half their distance from the boundary."""
+    def _jumped(self, region: Region) -> Mask:
+        """Say which runs the others mispredict widely, and by over half their distance from the boundary."""
         surrogate = self.draws.surrogate
         margin, predicted = (
             signed_distance(region, y).clip(-1e300, 1e300) for y in (surrogate.outputs, surrogate.held_out)
         )
-        return 2 * np.abs(predicted - margin) > np.abs(margin)
+        return (2 * np.abs(predicted - margin) > np.abs(margin)) & (surrogate.misses.max(axis=1) > _JUMP)
 
     def _thinly_seen(self, region: Region, predicted: float) -> tuple[str, ...]:
         surrogate = self.draws.surrogate
@@ -155,7 +155,7 @@ class SurrogateEvidence:
             # Another regime of the model, or a rare shock of its own, may be as likely as the runs could have missed.
             return float(-np.expm1(np.log(tail) / self._drawn))
         # Runs beside a jump into the region show such a regime, but their count alone says how large it is.
-        jumped = (surrogate.misses.max(axis=1) > _JUMP) & self._far_off(region)
+        jumped = self._jumped(region)
         if not jumped.any():
             return 0.0
         masses = np.maximum(self._mass_nearest, surrogate.weights)[surrogate.nearest_among(hit, jumped)]
@@ -210,6 +210,8 @@ class SurrogateEvidence:
     @cached_property
     def _beside_failures(self) -> tuple[Mask, Mask]:
         """The draws whose nearest run failed, and those with a failure among their three nearest."""
-        view = self.draws.surrogate.view
-        failed = self.runs.failed[KDTree(view(self.setting.points)).query(view(self.draws.points), 3)[1]]
+        # A scout lies beyond all the draws, and stands for none of them.
+        view, rows = self.draws.surrogate.view, np.setdiff1d(range(len(self.runs)), list(self.setting.scouts))
+        nearest = KDTree(view(self.setting.points[rows])).query(view(self.draws.points), 3)[1]
+        failed = self.runs.failed[rows[nearest]]
         return failed[:, 0], failed.any(axis=1)

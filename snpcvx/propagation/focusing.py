@@ -4,11 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from snpcvx._arrays import Vector
+from snpcvx._arrays import Mask, Matrix, Vector
 from snpcvx._errors import InputError
 from snpcvx._threads import blas_threads
 from snpcvx.density import Region
-from snpcvx.density.regions import check_region, narrowed
+from snpcvx.density.regions import check_region, narrowed, signed_distance
 from snpcvx.propagation.aiming import descend
 from snpcvx.propagation.boundary import next_batch
 from snpcvx.propagation.cheap_draws import cheap_points, for_fitting, margin_of
@@ -44,6 +44,9 @@ _SMALLEST_BATCH, _GROWTH = 4, 0.25
 """With a tolerance, each batch adds this share to the runs, which is the most that is spent beyond the need."""
 _DRAWN_SHARE = 0.25
 """And at least this share of them stays drawn, so that counting can still check the surrogate."""
+_NEAR_SHARE = 0.15
+"""A stored run serves for a placed one within this share of a drawn run's distance from the boundary. A first batch
+is aimed about that well."""
 _OBLIQUE_PROBES = 12
 """A full search for branches tries each input's ends and this many other directions, which close a circle at 1e-7."""
 
@@ -138,11 +141,19 @@ class _Focus:
             near = pool[next_batch(surrogate, pool, done, self.region, size - len(far))].normals
         assert near is not None
         self.explored, self._scouted = self.explored + len(far), self._scouted + len(corners)
-        self.spending.place(far, near)
+        self.spending.place(far, near, self._is_near)
         rows = len(done.inputs) + np.arange(len(corners))
-        hit = rare.contains(self.spending.state()[1][rows][:, self.columns])
-        self.spending.scouts |= dict(zip(rows.tolist(), hit.tolist(), strict=True))
+        found_there = self.spending.state()[1][rows][:, self.columns]
+        self.spending.scouts |= dict(zip(rows.tolist(), rare.contains(found_there).tolist(), strict=True))
+        if np.isnan(found_there).any():  # The model does not run so far out.
+            self.most_scouts = self._scouted
         return len(far)
+
+    def _is_near(self, outputs: Matrix) -> Mask:
+        """Say which outputs lie far closer to the boundary than those of drawn runs do."""
+        _, seen, weights = self.spending.state()
+        usual = np.nanmedian(np.abs(signed_distance(self.region, seen[weights > 0][:, self.columns])))
+        return np.abs(signed_distance(self.region, outputs[:, self.columns])) <= _NEAR_SHARE * usual
 
 
 def spend_near(spending: Spending, focus: Region) -> None:
@@ -165,15 +176,18 @@ def spend_near(spending: Spending, focus: Region) -> None:
         steps.place(surrogate, len(rows), min(allowed - steps.explored, -(-len(rows) // 2)))
 
 
-def spend_until(spending: Spending, focus: Region, shortfall: Callable[[], float]) -> bool:
+def spend_until(
+    spending: Spending, focus: Region, shortfall: Callable[[], float], is_counted: Callable[[], bool]
+) -> bool:
     """Spend in growing batches until `shortfall`, the interval's reach over what is asked, is at most 1.
 
-    Return whether the search for other branches was finished, without which it does not stop.
+    Return whether the search for other branches was finished, without which it does not stop. None is needed while
+    the answer `is_counted` from the runs alone.
     """
     steps, next_check = _Focus(spending, focus), 0.0
     if not steps.begin(0):
         return True
-    allowed, searched, guides = steps.full_search, False, True
+    allowed, searched = steps.full_search, False
     while size := min(max(_SMALLEST_BATCH, int(_GROWTH * spending.spent)), spending.left):
         surrogate = steps.refit()
         guides = surrogate is not None and is_trusted(surrogate, FOCUSED_ERROR)
@@ -182,10 +196,9 @@ def spend_until(spending: Spending, focus: Region, shortfall: Callable[[], float
         else:
             exploring = min(allowed - steps.explored, size - max(size // 4, 1))
             searched |= steps.place(surrogate, size, exploring) < exploring or steps.explored == allowed
-        # Without a guide there is nothing to explore by, and the interval is that of counting.
-        if (searched or not guides) and spending.spent >= next_check:
+        if spending.spent >= next_check and (searched or (not guides and is_counted())):
             if (short := shortfall()) <= 1:
                 break
             # A check costs more than a batch, and an interval seldom narrows faster than this.
             next_check = spending.spent * min(short**0.5, 2.0)
-    return searched or not guides
+    return searched or is_counted()

@@ -56,17 +56,18 @@ def _from_dict(names: list[str], given: Mapping[Any, Any]) -> Array:
         ) from None
 
 
-def in_order_of(names: InputNames, table: Any) -> Any:
+def in_order_of(names: InputNames, table: Any, *, by_default_names: bool = False) -> Any:
     """Put a DataFrame's columns, a dict's entries or one point's Series where the inputs of those names are.
 
-    Inputs without a name take the remaining columns in order. Anything else is left alone.
+    Inputs without a name take the remaining columns in order. Anything else is left alone, but that
+    `by_default_names`, labels that are x0, x1, ... in any order are matched too.
     """
     if isinstance(table, Mapping):
         return _from_dict(input_names(names), table)
     frame = hasattr(table, "columns")
     found = column_labels(table) if frame else coordinate_labels(table) if len(names) > 1 else None
     labels = [str(label) for label in found or ()]
-    if sorted(labels) == sorted(input_names(names)):
+    if by_default_names and sorted(labels) == sorted(input_names(names)):
         names = input_names(names)
     if not labels or not any(names):
         return table

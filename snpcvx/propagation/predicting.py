@@ -68,7 +68,7 @@ def predict(lessons: list[Lesson], x: Any) -> Array:
     """Return the outputs of some lessons from the same runs, side by side."""
     surrogates, law = [surrogate_of(lesson) for lesson in lessons], law_of(lessons[0])
     runs = lessons[0].runs.inputs[~lessons[0].runs.failed]
-    given, shape = as_points(in_order_of(law.names, x), runs.shape[1])
+    given, shape = as_points(in_order_of(law.names, x, by_default_names=True), runs.shape[1])
     outputs = np.full((len(given), sum(lesson.runs.outputs.shape[1] for lesson in lessons)), np.nan)
     for lesson, name in zip(lessons, output_names([each.runs.names for each in lessons]), strict=True):
         if not lesson.trusted:

@@ -13,7 +13,7 @@ from snpcvx._files import PathLike
 from snpcvx._limits import check_rows
 from snpcvx._quiet import ignoring
 from snpcvx.density import Region
-from snpcvx.density.regions import check_region
+from snpcvx.density.regions import check_region, narrowed
 from snpcvx.propagation.focusing import FEWEST_TO_AIM, spend_near, spend_until
 from snpcvx.propagation.learning import Setting
 from snpcvx.propagation.result import Propagation, conclude
@@ -62,6 +62,11 @@ class _Interim:
             )
             self._result, self._reach = conclude(runs, setting, self._focus), None
         return self._result
+
+    def is_counted(self) -> bool:
+        """Say whether the focus' probability comes from counting the runs."""
+        assert self._focus is not None
+        return self.result().marginal(narrowed(self._focus)[0]).surrogate is None
 
     def reach(self) -> float:
         """Return how far the focus' interval reaches from its value, as a share of that."""
@@ -174,7 +179,9 @@ def propagate(
             elif tolerance is None:
                 spend_near(spending, focus)
             else:
-                searched = spend_until(spending, focus, lambda: interim.reach() / tolerance)
+                searched = spend_until(
+                    spending, focus, lambda: interim.reach() / tolerance, interim.is_counted
+                )
     result = interim.result()
     warn_of_failures(result.runs)
     if focus is None or result.runs.failed.all():

@@ -1,10 +1,11 @@
 """The account of `propagate`'s budget, and how it is spent without a focus."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
-from snpcvx._arrays import Matrix, Vector
+from snpcvx._arrays import Mask, Matrix, Vector
 from snpcvx._threads import blas_threads
 from snpcvx.propagation.cheap_draws import for_fitting, marginal_pool
 from snpcvx.propagation.exploring import probes
@@ -55,20 +56,23 @@ class Spending:
             return
         self._run(self.law.from_normal(normals), normals, width)
 
-    def place(self, far: Matrix, near: Matrix) -> None:
-        """Run points placed on purpose. If the store has none of the `near` ones, its spare placed runs stand in."""
+    def place(self, far: Matrix, near: Matrix, serves: Callable[[Matrix], Mask]) -> None:
+        """Run points placed on purpose.
+
+        If the store has none of the `near` ones, its spare placed runs stand in, if `serves` accepts their outputs.
+        """
         normals = np.vstack([far, near])
         inputs = self.law.from_normal(normals)
         planned = list(map(tuple, inputs.tolist()))
-        spare = [point for point in self.evaluator.unused_placed if point not in planned[: len(far)]]
-        if spare and set(spare).isdisjoint(planned):
-            stored = np.array(spare)
+        spare = {x: y for x, y in self.evaluator.unused_placed.items() if x not in planned[: len(far)]}
+        if spare and spare.keys().isdisjoint(planned):
+            stored = np.array(list(spare))
             behind = self.law.to_normal(stored)
             # Runs made under another law have no normals under this one.
             sound = (
                 np.abs(self.law.from_normal(behind) - stored)
                 <= _SAME_INPUT * np.ptp(self.marginal_pool.inputs, axis=0)
-            ).all(axis=1)
+            ).all(axis=1) & serves(np.array(list(spare.values())))
             rows = slice(len(far), len(far) + min(int(sound.sum()), len(near)))
             inputs[rows], normals[rows] = (each[sound][: len(near)] for each in (stored, behind))
         self._run(inputs, normals, None)

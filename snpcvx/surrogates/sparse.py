@@ -66,7 +66,7 @@ def _search(values: Matrix, handicaps: Vector, outputs: Matrix) -> tuple[Indices
         if least < _EXACT or k + 1 - size > max(_PATIENCE, size // 3) or not usable.any(axis=1).all():
             break
         total = (np.square(steering @ residuals).sum(axis=1) * own).sum(axis=1, keepdims=True)
-        shares = np.square(pulls).sum(axis=1) / np.maximum(left * total, 1e-300)
+        shares = np.square(pulls).sum(axis=1) / np.where(usable, np.maximum(left * total, 1e-300), np.inf)
         gains = -(counts - k) * np.log1p(-np.minimum(shares, 1 - 1e-15)) - handicaps
         picks = np.where(usable, gains, -np.inf).argmax(axis=1)
     return np.array(chosen[:size]), held_out

@@ -150,9 +150,62 @@ def test_scout_finds_a_branch_that_faces_no_input():
         return np.minimum(3.5 - x[:, 0], 10 * (3 - x[:, 1:].sum(axis=1) / 5**0.5))
 
     result = snp.propagate(model, normals(6), budget=100, focus=FAILS, rng=0)
-    with warnings.catch_warnings(action="ignore", category=snp.SnpWarning):
+    with pytest.warns(snp.SnpWarning, match="A far run found a branch"):
         found = result.probability(FAILS)
     assert found.low < 1 - stats.norm.cdf(3.5) * stats.norm.cdf(3) < found.high
+
+
+def test_scout_that_lands_in_the_known_branch_raises_no_alarm():
+    def model(x):
+        return 4 - x[:, 0] - 0.3 * np.sin(x[:, 1:]).sum(axis=1) - 0.05 * np.abs(x[:, 1:]).sum(axis=1)
+
+    rest = np.random.default_rng(0).normal(size=(200_000, 6)) * [0, 1, 1, 1, 1, 1]
+    found = snp.propagate(model, normals(6), 120, FAILS, rng=2).probability(FAILS)
+    assert found.low < stats.norm.sf(model(rest)).mean() < found.high < 1e-3
+
+
+def test_scouts_that_fail_widen_no_interval():
+    def model(x):
+        return np.where(np.abs(x).sum(axis=1) > 10, np.nan, 3.5 - x[:, 0])
+
+    with pytest.warns(snp.SnpWarning, match="runs failed"):
+        found = snp.propagate(model, normals(4), 80, FAILS).probability(FAILS)
+    assert found.low < stats.norm.sf(3.5) < found.high < 1.1 * found.low
+
+
+def test_tolerance_does_not_stop_on_a_surrogate_that_has_only_just_earned_trust():
+    def model(x):
+        a, b = x.T
+        return np.where(b > 2.2, -5, 1 - a * a * b - 0.5 * a * b * b)
+
+    with warnings.catch_warnings(action="ignore", category=snp.SnpWarning):
+        result = snp.propagate(model, normals(2), 60, FAILS, tolerance=0.05, rng=1)
+        found = result.probability(FAILS)
+    truth = np.mean(model(np.random.default_rng(0).normal(size=(10**6, 2))) <= 0)
+    assert len(result.runs) > 16
+    assert found.low < truth < found.high
+
+
+def test_stored_runs_of_another_boundary_do_not_stand_in(tmp_path):
+    def model(x):
+        return x[:, 0] + 0.4 * np.sin(2 * x[:, 1]) + 0.3 * np.abs(x.sum(axis=1))
+
+    snp.propagate(model, normals(2), 100, ~snp.HalfSpace([1], 4), store=tmp_path / "runs.jsonl")
+    result = snp.propagate(model, normals(2), 100, snp.HalfSpace([1], -2.4), store=tmp_path / "runs.jsonl")
+    assert np.sum(np.abs(result.runs.outputs + 2.4) < 0.1) > 25
+
+
+def test_unnamed_distributions_take_a_tables_columns_in_order():
+    x = pd.DataFrame(np.random.default_rng(0).normal(0, [1, 1.3], (80, 2)), columns=["x1", "x0"])
+    result = snp.analyse(x, x["x1"].to_numpy(), distribution=[stats.norm(0, 1), stats.norm(0, 1.3)])
+    assert result.probability(snp.HalfSpace([1], -1.5)).value == pytest.approx(stats.norm.sf(1.5), rel=0.01)
+
+
+def test_heavy_tailed_inputs_overflow_nothing():
+    inputs, region = [stats.cauchy(), stats.norm(), stats.lognorm(3)], snp.HalfSpace([1], -4)
+    with warnings.catch_warnings(action="ignore", category=snp.SnpWarning):
+        found = snp.propagate(lambda x: np.arctan(x[:, 0]) + x[:, 1], inputs, 60, region).probability(region)
+    assert found.low < stats.norm.cdf(-4 - np.linspace(-np.pi / 2, np.pi / 2, 1001)).mean() < found.high
 
 
 def test_tolerance_met_before_the_search_ends_is_reported():
