@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from snpcvx._arrays import Seed, as_floats, as_generator
 from snpcvx._errors import InputError
+from snpcvx._limits import MAX_DIM
 from snpcvx.density.samples import as_names, as_samples, by_row_label, column_labels
 from snpcvx.propagation.coverage import find_holes, is_sample
 from snpcvx.propagation.learning import Setting
@@ -63,9 +64,12 @@ def analyse(
     'polynomial chaos of degree 2'
     """
     law = None if distribution is None else as_inputs(distribution, "distribution")
-    given = as_samples(
-        inputs if law is None else in_order_of(law.names, inputs), weights, any_width=law is not None
-    )
+    given = as_samples(inputs if law is None else in_order_of(law.names, inputs), weights, any_width=True)
+    if law is None and given.points.shape[1] > MAX_DIM:
+        raise InputError(
+            f"{given.points.shape[1]:,} inputs exceed the limit of {MAX_DIM} whose distribution can be estimated. "
+            "Pass their distribution, or choose fewer columns."
+        )
     values = as_floats(by_row_label(outputs, inputs, "outputs", "inputs"), "The outputs")
     if values.ndim not in (1, 2) or len(values) != given.given_rows or not values.size:
         raise InputError(

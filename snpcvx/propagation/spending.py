@@ -1,7 +1,7 @@
 """The account of `propagate`'s budget, and how it is spent without a focus."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -110,20 +110,18 @@ class Spending:
 def _guide(spending: Spending) -> Surrogate | None:
     """Return a surrogate that is good enough to place probes by, with no more search than it takes."""
     points, outputs, weights = spending.state()
+    seen, pool = for_fitting(points, spending.law), spending.marginal_pool
+    choose = partial(choose_surrogate, quick=True, shaped=True, placed_share=0.0, pool=pool)
     for sparse in (False, True):
-        surrogate = choose_surrogate(
-            for_fitting(points, spending.law),
-            outputs,
-            weights,
-            quick=True,
-            shaped=True,
-            placed_share=0.0,
-            pool=spending.marginal_pool,
-            sparse=sparse,
-        )
-        if surrogate is not None and is_trusted(surrogate, TRUSTED_ERROR):
+        surrogate = choose(seen, outputs, weights, sparse=sparse)
+        if surrogate is None or is_trusted(surrogate, TRUSTED_ERROR):
             return surrogate
-    return None
+    # One rough output must not cost the smooth ones their probes.
+    assert surrogate is not None
+    smooth = surrogate.weights @ surrogate.misses <= TRUSTED_ERROR
+    smooth &= np.ptp(surrogate.outputs, axis=0) > 0
+    surrogate = choose(seen, outputs[:, smooth], weights) if smooth.any() else None
+    return surrogate if surrogate is not None and is_trusted(surrogate, TRUSTED_ERROR) else None
 
 
 def spend_evenly(spending: Spending) -> None:

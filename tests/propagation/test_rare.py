@@ -242,3 +242,11 @@ def test_input_that_no_run_varied_may_hold_any_share():
     with pytest.warns(snp.SnpWarning, match="same value of 'x1'"):
         table = result.sensitivity()
     assert table[["total_low", "total_high"]].to_numpy().tolist() == [[0, 1], [0, 1]]
+
+
+def test_rough_output_does_not_cost_a_smooth_one_its_probes():
+    def model(x):
+        return np.column_stack([x[:, 0] + 0.1 * x[:, 1] ** 2, np.sin(300 * x[:, 1])])
+
+    runs = snp.propagate(model, normals(2), budget=60).runs
+    assert np.count_nonzero(runs.kinds == "placed") >= 4
