@@ -28,7 +28,7 @@ _EXPORTS = {
     "exact_program fit refine relax relaxed_program solve_exact solve_global",
     "estimation": "Estimate Probability Quantile estimate",
     "simulation": "Runs simulate",
-    "propagation": "Propagation analyse propagate",
+    "propagation": "Propagation Tube analyse analyse_paths propagate propagate_paths",
     "filtering": "Filter",
     "risk": "KeepOut KeepOutSolution chance_constraint joint_chance_constraint solve_keep_out",
     "tables": "read_samples",

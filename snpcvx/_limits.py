@@ -10,6 +10,7 @@ MAX_COEFFICIENTS = 5_000
 MAX_ROWS = 10_000_000
 MAX_FILE_BYTES = 2 * 10**9
 MAX_CELLS = 1_000_000
+MAX_PATH_NUMBERS = 30_000_000
 
 
 def check_dim(dim: int) -> None:
@@ -22,6 +23,14 @@ def check_dim(dim: int) -> None:
 def check_rows(rows: int) -> None:
     if rows > MAX_ROWS:
         raise InputError(f"{rows:,} rows exceed the limit of {MAX_ROWS:,}. Use at most that many at a time.")
+
+
+def check_path_size(runs: int, times: int, states: int) -> None:
+    if (numbers := runs * times * states) > MAX_PATH_NUMBERS:
+        raise InputError(
+            f"{runs:,} paths at {times:,} times hold at least {numbers:,} numbers, above the limit of "
+            f"{MAX_PATH_NUMBERS:,}. Report fewer times or states."
+        )
 
 
 def check_bytes(size: int, where: str) -> None:

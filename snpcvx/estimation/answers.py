@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 FAILED = ("either", "ignore", "inside", "outside")
-_FAILED_QUANTILE = {"either": "either", "ignore": "ignore", "below": "inside", "above": "outside"}
+FAILED_QUANTILE = {"either": "either", "ignore": "ignore", "below": "inside", "above": "outside"}
 
 _AGREEMENT = 0.9
 """A fit's value is given while it lies in the count's interval at this level. A higher one would keep more of
@@ -199,21 +199,7 @@ class Answers(ABC):
                 "give infinite limits to the outputs that do not matter."
             )
         check_region(region, self._width, self._names)
-        columns, narrow = narrowed(region)
-        lost = failed if self._tally.failed.any() else None
-        margin = signed_distance(narrow, np.zeros((1, narrow.dim)))[0]
-        if np.isinf(margin) and lost not in ("inside", "outside"):
-            certain = float(margin > 0)  # The region is all of space, or none of it.
-            return Probability(certain, certain, certain, level)
-        part = self.marginal(columns)
-        value, low, high, doubts = part._evidence_on(narrow).weigh(narrow, level, failed)
-        if (fit := part._usable_fit(failed, value)) is not None:
-            count = part._tally.independent.weigh(narrow, min(level, _AGREEMENT), "ignore")
-            if max(count.low, low) <= (fitted := fit.probability(narrow)) <= min(count.high, high):
-                value = fitted
-        reached = lost == "inside" or part._evidence.reaches(narrow)
-        if not reached and (doubt := self._extrapolation(region, value)):
-            doubts += (doubt,)
+        value, low, high, doubts = probability_of(self, region, level, failed)
         _warn(doubts)
         return Probability(value, low, high, level)
 
@@ -249,29 +235,13 @@ class Answers(ABC):
         Quantile(3, 95 % interval 3 to 3)
         """
         q, level = as_fraction(q, "The quantile's q, such as 0.99 for 99 %,"), as_fraction(level, "The level")
-        check_choice("failed", failed, _FAILED_QUANTILE)
+        check_choice("failed", failed, FAILED_QUANTILE)
         if self._width > 1 if output is None else np.ndim(output):
             raise InputError(
                 f"A quantile is of one of the {self._width} outputs. Give its position or its name."
             )
         part = self.marginal(0 if output is None else output)
-        value, low, high, doubts = _quantile(part._evidence_at(q), q, level, _FAILED_QUANTILE[failed])
-        if (fit := part._usable_fit(_FAILED_QUANTILE[failed], q)) is not None:
-            count = _quantile(part._tally.independent, q, min(level, _AGREEMENT), "ignore")
-            if max(count.low, low) <= (fitted := float(fit.ppf(q))) <= min(count.high, high):
-                value = fitted
-        if np.isinf(value):
-            doubts += (f"The {100 * q:.12g} % quantile lies among the failed runs, so it has no value.",)
-        elif np.isinf([low, high]).any():
-            side = (
-                "no limits"
-                if np.isinf([low, high]).all()
-                else f"no {'upper' if high == np.inf else 'lower'} limit"
-            )
-            doubts += (
-                f"The evidence sets {side} on the {100 * q:.12g} % quantile, so the value {value:.4g} may be far out. "
-                "Add samples or runs, or ask for a quantile nearer the middle.",
-            )
+        value, low, high, doubts = quantile_of(part, q, level, failed)
         _warn(doubts)
         return Quantile(value, low, high, level)
 
@@ -330,6 +300,48 @@ class Answers(ABC):
             return self._joint_density()
         except InputError:  # The outputs are too many, constant or dependent.
             return None
+
+
+def probability_of(result: Answers, region: Region, level: float, failed: str) -> Verdict:
+    """Return `Answers.probability` for checked arguments, with its doubts in place of warnings."""
+    columns, narrow = narrowed(region)
+    lost = failed if result._tally.failed.any() else None
+    margin = signed_distance(narrow, np.zeros((1, narrow.dim)))[0]
+    if np.isinf(margin) and lost not in ("inside", "outside"):
+        certain = float(margin > 0)  # The region is all of space, or none of it.
+        return Verdict(certain, certain, certain)
+    part = result.marginal(columns)
+    value, low, high, doubts = part._evidence_on(narrow).weigh(narrow, level, failed)
+    if (fit := part._usable_fit(failed, value)) is not None:
+        count = part._tally.independent.weigh(narrow, min(level, _AGREEMENT), "ignore")
+        if max(count.low, low) <= (fitted := fit.probability(narrow)) <= min(count.high, high):
+            value = fitted
+    reached = lost == "inside" or part._evidence.reaches(narrow)
+    if not reached and (doubt := result._extrapolation(region, value)):
+        doubts += (doubt,)
+    return Verdict(value, low, high, doubts)
+
+
+def quantile_of(part: Answers, q: float, level: float, failed: str) -> Verdict:
+    """Return `Answers.quantile` likewise, for a result with one output."""
+    value, low, high, doubts = _quantile(part._evidence_at(q), q, level, FAILED_QUANTILE[failed])
+    if (fit := part._usable_fit(FAILED_QUANTILE[failed], q)) is not None:
+        count = _quantile(part._tally.independent, q, min(level, _AGREEMENT), "ignore")
+        if max(count.low, low) <= (fitted := float(fit.ppf(q))) <= min(count.high, high):
+            value = fitted
+    if np.isinf(value):
+        doubts += (f"The {100 * q:.12g} % quantile lies among the failed runs, so it has no value.",)
+    elif np.isinf([low, high]).any():
+        side = (
+            "no limits"
+            if np.isinf([low, high]).all()
+            else f"no {'upper' if high == np.inf else 'lower'} limit"
+        )
+        doubts += (
+            f"The evidence sets {side} on the {100 * q:.12g} % quantile, so the value {value:.4g} may be far out. "
+            "Add samples or runs, or ask for a quantile nearer the middle.",
+        )
+    return Verdict(value, low, high, doubts)
 
 
 def _quantile(evidence: Evidence, q: float, level: float, failed: str) -> Verdict:

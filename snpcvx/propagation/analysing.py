@@ -11,16 +11,55 @@ from numpy.typing import ArrayLike
 from snpcvx._arrays import Seed, as_floats, as_generator
 from snpcvx._errors import InputError
 from snpcvx._limits import MAX_DIM
-from snpcvx.density.samples import as_names, as_samples, by_row_label, column_labels
+from snpcvx.density.samples import Samples, as_names, as_samples, by_row_label, column_labels
 from snpcvx.propagation.coverage import find_holes, is_sample
 from snpcvx.propagation.learning import Setting
 from snpcvx.propagation.naming import in_order_of
 from snpcvx.propagation.observed_law import observed_law
 from snpcvx.propagation.result import Propagation, conclude
 from snpcvx.simulation.evaluation import Failure
-from snpcvx.simulation.inputs import as_inputs
+from snpcvx.simulation.inputs import InputLaw, as_inputs
 from snpcvx.simulation.runs import Origin, Runs
 from snpcvx.surrogates.points import InputPoints
+
+
+def given_inputs(
+    inputs: Any, weights: ArrayLike | None, distribution: Any
+) -> tuple[Samples, InputLaw | None]:
+    """Check the inputs of runs made elsewhere, and their distribution if it is given."""
+    law = None if distribution is None else as_inputs(distribution, "distribution")
+    given = as_samples(inputs if law is None else in_order_of(law.names, inputs), weights, any_width=True)
+    if law is None and given.points.shape[1] > MAX_DIM:
+        raise InputError(
+            f"{given.points.shape[1]:,} inputs exceed the limit of {MAX_DIM} whose distribution can be estimated. "
+            "Pass their distribution, or choose fewer columns."
+        )
+    return given, law
+
+
+def setting_of(given: Samples, law: InputLaw | None, rng: Seed) -> tuple[Setting, Origin]:
+    """Return what is known of those inputs, and whether they pass for a sample of their distribution."""
+    points, seed = InputPoints(given.points), int(as_generator(rng).integers(2**63))
+    origin: Origin = "unknown"
+    if law is None:
+        setting = Setting(
+            points, observed_law(given.points, given.weights, given.names), seed, law_known=False
+        )
+    elif law.dim != given.points.shape[1]:
+        raise InputError(
+            f"The distribution has {law.dim} inputs and the runs have {given.points.shape[1]}. Give one a column."
+        )
+    else:
+        law = replace(
+            law, names=tuple(a or b for a, b in zip(law.names, given.names or law.names, strict=True))
+        )
+        setting, discrete = Setting(points, law, seed), np.array(law.discrete)
+        holes = find_holes(given.points, given.weights, setting.pool, discrete)
+        # A sample may well miss a discrete input's rare values, but it leaves no other hole.
+        gapped = any(hole.direction[~discrete].any() for hole in holes)
+        if gapped or not is_sample(given.points, given.weights, setting.pool):
+            origin = "designed"
+    return setting, origin
 
 
 def analyse(
@@ -63,13 +102,7 @@ def analyse(
     >>> snp.analyse(x, x**2, distribution=[norm()]).surrogate
     'polynomial chaos of degree 2'
     """
-    law = None if distribution is None else as_inputs(distribution, "distribution")
-    given = as_samples(inputs if law is None else in_order_of(law.names, inputs), weights, any_width=True)
-    if law is None and given.points.shape[1] > MAX_DIM:
-        raise InputError(
-            f"{given.points.shape[1]:,} inputs exceed the limit of {MAX_DIM} whose distribution can be estimated. "
-            "Pass their distribution, or choose fewer columns."
-        )
+    given, law = given_inputs(inputs, weights, distribution)
     values = as_floats(by_row_label(outputs, inputs, "outputs", "inputs"), "The outputs")
     if values.ndim not in (1, 2) or len(values) != given.given_rows or not values.size:
         raise InputError(
@@ -85,25 +118,6 @@ def analyse(
         Failure(row, tuple(given.points[row].tolist()), "its outputs are not finite")
         for row in np.flatnonzero(failed).tolist()
     )
-    points, seed = InputPoints(given.points), int(as_generator(rng).integers(2**63))
-    origin: Origin = "unknown"
-    if law is None:
-        setting = Setting(
-            points, observed_law(given.points, given.weights, given.names), seed, law_known=False
-        )
-    elif law.dim != given.points.shape[1]:
-        raise InputError(
-            f"The distribution has {law.dim} inputs and the runs have {given.points.shape[1]}. Give one a column."
-        )
-    else:
-        law = replace(
-            law, names=tuple(a or b for a, b in zip(law.names, given.names or law.names, strict=True))
-        )
-        setting, discrete = Setting(points, law, seed), np.array(law.discrete)
-        holes = find_holes(given.points, given.weights, setting.pool, discrete)
-        # A sample may well miss a discrete input's rare values, but it leaves no other hole.
-        gapped = any(hole.direction[~discrete].any() for hole in holes)
-        if gapped or not is_sample(given.points, given.weights, setting.pool):
-            origin = "designed"
+    setting, origin = setting_of(given, law, rng)
     names = as_names(column_labels(outputs), values.shape[1])
     return conclude(Runs(given.points, values, given.weights, failures, names, _origin=origin), setting)

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import special
 
-from snpcvx._arrays import Matrix
+from snpcvx._arrays import Mask, Matrix
 from snpcvx._threads import blas_threads
 from snpcvx.density.samples import effective_size
 from snpcvx.propagation.cheap_draws import CheapDraws, Law, for_fitting, marginal_pool
@@ -28,7 +29,7 @@ _RANK_SHARE = 0.5
 """Or if its error in ranks is below this part of that share. On a Gaussian the two errors are about equal."""
 _PROBES_SHARE = 0.05
 """What probes count for in the choice of a surrogate. Their errors are large, and stand for little probability."""
-_COUNTED, _COUNTED_SLOWLY, _FITTED = 2**18, 2**15, 2**14
+_COUNTED, _COUNTED_SLOWLY, FITTED = 2**18, 2**15, 2**14
 """Cheap draws for a probability, for one whose inputs are slow to draw, and for a density. Several
 outputs get twice the first, since a region that limits several has more boundary for the count's noise to arise on."""
 _MOST_NUMBERS = 2**22
@@ -39,8 +40,8 @@ _REPRODUCED = 0.05
 """The level of the test that an estimated law of the inputs must pass. Failing it costs only a little accuracy."""
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:.{2 if share < 0.995 else 4}g} %"
+def percent(share: float) -> str:
+    return f"{float(f'{100 * share:.2g}'):g} %"
 
 
 def without(outputs: Matrix, scouts: Mapping[int, bool]) -> Matrix:
@@ -79,6 +80,13 @@ class Setting:
     random: bool = False
     scouts: Mapping[int, bool] = field(default_factory=dict)
 
+    @property
+    def gridded(self) -> Mask | None:
+        """The inputs that may have been run at a few levels only. Only a design that we did not make can be a grid."""
+        if not self.law_known or self.points.normals is not None:
+            return None
+        return ~np.array(self.law.discrete) & (np.ptp(self.points.inputs, axis=0) > 0)
+
     @cached_property
     def marginal_pool(self) -> InputPoints:
         return marginal_pool(self.law)
@@ -86,6 +94,14 @@ class Setting:
     @cached_property
     def pool(self) -> Matrix:
         return self.law.from_normal(sobol_normals(self.law.rank, _POOL, np.random.default_rng(self.seed)))
+
+
+def holes_of(runs: Runs, setting: Setting) -> list[Hole]:
+    good = ~runs.failed
+    discrete, drawn = np.array(setting.law.discrete), bool((runs.kinds != "placed").any())
+    ours = setting.points.normals is not None and good.all()
+    rows = runs.inputs[good], runs.weights[good]
+    return find_holes(*rows, setting.pool, discrete, drawn=drawn, oblique=not ours)
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +116,6 @@ class Lesson:
 
     @classmethod
     def of(cls, runs: Runs, setting: Setting) -> "Lesson":
-        # Only a design that we did not make can be a grid.
-        designed = setting.law_known and setting.points.normals is None
         with blas_threads(1):
             surrogate = choose_surrogate(
                 for_fitting(setting.points, setting.law),
@@ -109,38 +123,28 @@ class Lesson:
                 runs.weights,
                 shaped=True,
                 placed_share=1.0 if setting.focused else _PROBES_SHARE,
-                gridded=~np.array(setting.law.discrete) & (np.ptp(runs.inputs, axis=0) > 0)
-                if designed
-                else None,
+                gridded=setting.gridded,
                 pool=setting.marginal_pool,
                 strict=True,
             )
-        if surrogate is None:
-            return cls(
-                runs,
-                setting,
-                None,
-                False,
-                "direct: the runs are too few, or have too few distinct inputs, to test a surrogate",
-            )
-        allowed = FOCUSED_ERROR if setting.focused else TRUSTED_ERROR
-        verdict = (
-            f"cross-validated error of {float(f'{100 * surrogate.error:.2g}'):g} % of the outputs' spread"
-        )
+        return cls(runs, setting, surrogate, False, "").judged()
+
+    def judged(self) -> Self:
+        """Return this lesson with the verdict on its surrogate."""
+        if (surrogate := self.surrogate) is None:
+            reason = "the runs are too few, or have too few distinct inputs, to test a surrogate"
+            return replace(self, method=f"direct: {reason}")
+        allowed = FOCUSED_ERROR if self.setting.focused else TRUSTED_ERROR
+        verdict = f"cross-validated error of {percent(surrogate.error)} of the outputs' spread"
         if not is_trusted(surrogate, allowed):
-            verdict += f", above the {_percent(allowed)} allowed"
-            method = f"direct: the best surrogate, {surrogate.name}, has a {verdict}"
-            return cls(runs, setting, surrogate, False, method)
+            verdict += f", above the {percent(allowed)} allowed"
+            return replace(self, method=f"direct: the best surrogate, {surrogate.name}, has a {verdict}")
         if surrogate.error > allowed:
-            verdict += f", most of it from a few runs: in their ranks it is {_percent(surrogate.rank_error)}"
-        lesson = cls(runs, setting, surrogate, True, f"surrogate: {surrogate.name}, with a {verdict}")
-        if setting.law_known or lesson._reproduces_the_runs():
+            verdict += f", most of it from a few runs: in their ranks it is {percent(surrogate.rank_error)}"
+        lesson = replace(self, trusted=True, method=f"surrogate: {surrogate.name}, with a {verdict}")
+        if self.setting.law_known or lesson._reproduces_the_runs():  # noqa: SLF001
             return lesson
-        return replace(
-            lesson,
-            trusted=False,
-            method="direct: the law estimated for the inputs does not reproduce the outputs",
-        )
+        return replace(self, method="direct: the law estimated for the inputs does not reproduce the outputs")
 
     @property
     def helpful(self) -> bool:
@@ -160,15 +164,11 @@ class Lesson:
 
     @cached_property
     def fitted_draws(self) -> CheapDraws:
-        return self._draws(_FITTED)
+        return self._draws(FITTED)
 
     @cached_property
     def holes(self) -> list[Hole]:
-        good = ~self.runs.failed
-        discrete, drawn = np.array(self.setting.law.discrete), bool((self.runs.kinds != "placed").any())
-        ours = self.setting.points.normals is not None and good.all()
-        runs = self.runs.inputs[good], self.runs.weights[good]
-        return find_holes(*runs, self.setting.pool, discrete, drawn=drawn, oblique=not ours)
+        return holes_of(self.runs, self.setting)
 
     def uncovered(self, draws: CheapDraws) -> Uncovered:
         return Uncovered.of(self.holes, draws.points.inputs, draws.weights)

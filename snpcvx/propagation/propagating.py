@@ -17,9 +17,8 @@ from snpcvx.density.regions import check_region, narrowed
 from snpcvx.propagation.focusing import FEWEST_TO_AIM, spend_near, spend_until
 from snpcvx.propagation.learning import Setting
 from snpcvx.propagation.result import Propagation, conclude
-from snpcvx.propagation.spending import Spending, spend_evenly
+from snpcvx.propagation.spending import Spending, spend_evenly, varying_inputs
 from snpcvx.simulation.evaluation import Evaluator, Model
-from snpcvx.simulation.inputs import as_inputs
 from snpcvx.simulation.noise import takes_rng
 from snpcvx.simulation.runs import Runs
 from snpcvx.simulation.simulating import resumable_generator, warn_of_failures
@@ -154,12 +153,8 @@ def propagate(
     >>> round(result.probability(snp.Box([0], [1])).value, 3)  # Within one deviation.
     0.683
     """
-    law = as_inputs(inputs)
+    law = varying_inputs(inputs)
     check_rows(budget := as_count(budget, "The budget", 2))
-    if not law.rank:
-        raise InputError(
-            "Every input is fixed, so the outputs have no distribution. Give some input a spread."
-        )
     if focus is not None:
         check_region(focus, getattr(focus, "dim", 0))
     if tolerance is not None:

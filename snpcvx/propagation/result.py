@@ -174,16 +174,19 @@ class Propagation(Answers):
         tally = None if self._designed else self._tally
         return SurrogateEvidence(draws, self.runs, self._lesson.setting, self._lesson.uncovered(draws), tally)
 
+    @property
+    def _may_aim(self) -> bool:
+        return True
+
     def _evidence_on(self, region: Region) -> Evidence:
-        if not isinstance(plain := self._evidence, SurrogateEvidence):
+        if not isinstance(plain := self._evidence, SurrogateEvidence) or not self._may_aim:
             return plain
         rare = region if plain.draws.probability(region) < 0.5 else ~region
         return self._aimed(plain, rare, 0.0) if plain.draws.too_few_in(rare) else plain
 
     def _evidence_at(self, q: float) -> Evidence:
-        if not isinstance(plain := self._evidence, SurrogateEvidence) or not plain.draws.is_rare(
-            min(q, 1 - q)
-        ):
+        plain = self._evidence
+        if not (isinstance(plain, SurrogateEvidence) and CheapDraws.is_rare(min(q, 1 - q)) and self._may_aim):
             return plain
         sign = 1.0 if q < 0.5 else -1.0
         tail = HalfSpace([sign], sign * plain.draws.ppf(q))
@@ -198,11 +201,15 @@ class Propagation(Answers):
     def _fit(self) -> Fit | None:
         if self._evidence is not self._tally:
             return None
+        return self._surrogate_fit or (self._density_if_any() if is_smooth(self._tally) else None)
+
+    @property
+    def _surrogate_fit(self) -> Fit | None:
         if self._lesson.trusted:
             return self._lesson.counted_draws
         if self._lesson.helpful and (assisted := Assisted(self._lesson.fitted_draws)).respects_edges:
             return assisted
-        return self._density_if_any() if is_smooth(self._tally) else None
+        return None
 
     def _restricted(self, columns: list[int], names: Names) -> Propagation:
         return conclude(self.runs.marginal(columns), self._lesson.setting)
@@ -227,16 +234,17 @@ class Propagation(Answers):
         draws = self._lesson.fitted_draws
         return Tally(draws.outputs[:, [column]], draws.weights, repeats=len(self.runs))
 
-    def _extrapolation(self, region: Region, value: float) -> str:
+    def _remedy(self, region: Region) -> str:
         if self._lesson.setting.points.normals is None:
-            remedy = "add runs there"
-        elif self._focus is not None and repr(self._focus) in (repr(region), repr(~region)):
-            remedy = "raise the budget"
-        else:
-            remedy = "pass the region to propagate as focus="
+            return "add runs there"
+        if self._focus is not None and repr(self._focus) in (repr(region), repr(~region)):
+            return "raise the budget"
+        return "pass the region to propagate as focus="
+
+    def _extrapolation(self, region: Region, value: float) -> str:
         return (
             f"No run ended in the region, so its probability of {value:.2g} is an extrapolation. "
-            f"Rely on the upper limit, or {remedy}."
+            f"Rely on the upper limit, or {self._remedy(region)}."
         )
 
     def __repr__(self) -> str:

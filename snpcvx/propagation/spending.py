@@ -2,16 +2,18 @@
 
 from collections.abc import Callable
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from snpcvx._arrays import Mask, Matrix, Vector
+from snpcvx._errors import InputError
 from snpcvx._threads import blas_threads
 from snpcvx.propagation.cheap_draws import for_fitting, marginal_pool
 from snpcvx.propagation.exploring import probes
 from snpcvx.propagation.learning import TRUSTED_ERROR, is_trusted
 from snpcvx.simulation.evaluation import Evaluator
-from snpcvx.simulation.inputs import InputLaw
+from snpcvx.simulation.inputs import InputLaw, as_inputs
 from snpcvx.simulation.samplers import density_ratio, sobol_normals
 from snpcvx.surrogates.choice import choose_surrogate
 from snpcvx.surrogates.points import InputPoints
@@ -25,6 +27,14 @@ _SAME_INPUT = 1e-6
 """A stored input fits the law if its normals give it back to this share of its range."""
 _PROBE_DEPTH = 30
 """Probes go as far out as this many times the runs so far would reach. Farther ones would bend the fit elsewhere."""
+
+
+def varying_inputs(inputs: Any) -> InputLaw:
+    if not (law := as_inputs(inputs)).rank:
+        raise InputError(
+            "Every input is fixed, so the outputs have no distribution. Give some input a spread."
+        )
+    return law
 
 
 class Spending:
@@ -91,6 +101,14 @@ class Spending:
 
     def run_plain(self, count: int) -> None:
         self.run(self.next_plain(count), 1.0)
+
+    def run_plain_and_repeat(self, *, repeat: bool) -> None:
+        """Spend the whole budget on Sobol points. To `repeat` the first as the second run tests for randomness."""
+        rows = np.maximum(np.arange(self.budget) - repeat, 0)
+        drawn = np.arange(self.budget) != (1 if repeat else -1)
+        inputs = self.law.from_normal(self._plain)[rows]
+        self._batches.append((inputs, self._plain[rows], self.evaluator(inputs, drawn.astype(float))))
+        self._sampled, self.spent, self._proposals = drawn.tolist(), self.budget, {1.0: int(drawn.sum())}
 
     def next_plain(self, count: int) -> Matrix:
         """Return the next points of the Sobol sequence."""

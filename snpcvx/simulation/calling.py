@@ -16,7 +16,7 @@ import numpy as np
 from snpcvx._arrays import Indices, Matrix
 from snpcvx._text import inert
 from snpcvx.simulation.noise import Streams, held_sources, reseed, seed_from, shared_sources, state_of
-from snpcvx.simulation.outcomes import Outcome, outcome_of
+from snpcvx.simulation.outcomes import Outcome, Reader, outcome_of, read_outputs
 from snpcvx.simulation.survey import Survey, digest, is_per_process
 
 _MOST_BYTES_A_TASK = 1_000_000
@@ -48,6 +48,7 @@ class Style:
     vectorized: bool
     takes_rng: bool
     seed: int
+    read: Reader = read_outputs
 
     @property
     def together(self) -> bool:
@@ -66,7 +67,7 @@ class Style:
             model = partial(
                 model, rng=np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[row]))
             )
-        return outcome_of(model, self.vectorized, points)
+        return outcome_of(model, self.vectorized, points, self.read)
 
 
 @dataclass(frozen=True)

@@ -27,7 +27,7 @@ from snpcvx._processes import Lost
 from snpcvx.density.samples import Names
 from snpcvx.simulation.calling import Batch, Caller, Report, Style
 from snpcvx.simulation.noise import seed_from, state_of, takes_rng
-from snpcvx.simulation.outcomes import Outcome, Raised, Returned, Unusable
+from snpcvx.simulation.outcomes import Outcome, Raised, Reader, Returned, Unusable, read_outputs
 from snpcvx.simulation.provenance import Provenance
 from snpcvx.simulation.runfile import Record, RunFile
 
@@ -109,11 +109,12 @@ class Evaluator:
         timeout: float | None = None,
         rng: np.random.Generator | None = None,
         retry: bool = True,
+        reader: Reader = read_outputs,
     ) -> None:
         if not callable(model):
             raise InputError(f"model must be a function from (n, inputs) to (n, outputs), not {model!r}.")
         seed = secrets.randbits(128) if rng is None else seed_from(state_of(rng.bit_generator))
-        self._model, self._style = model, Style(vectorized, takes_rng(model), seed)
+        self._model, self._style = model, Style(vectorized, takes_rng(model), seed, reader)
         self._timeout = _as_seconds(timeout)
         self._caller = Caller(model, self._style, own_workers=executor is None or self._timeout is not None)
         seconds = None if self._timeout is None else partial(_time_for, self._timeout)
@@ -141,6 +142,10 @@ class Evaluator:
         self._pool.close()
         self._caller.move_on(self._drawn)
         self._drawn.clear()
+
+    def stores_outputs(self, dim: int) -> bool:
+        """Say whether a store for `dim` inputs holds any run that succeeded. Their `names` are then known."""
+        return (file := self._open(dim)) is not None and file.width is not None
 
     def holds(self, points: ArrayLike) -> bool:
         """Say whether the store has exactly these inputs, failed or not, at the rows that the next call fills."""

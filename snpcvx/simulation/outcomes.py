@@ -46,6 +46,8 @@ class Unusable(Raised):
 
 
 Outcome = Returned | Raised
+Reader = Callable[[Any, int, bool], Outcome]
+"""From what a model returned, the number of runs and whether it is vectorised, to its outcome."""
 
 
 def _unpacked(kind: type[Raised], reason: str, packed: bytes, trace: str) -> Raised:
@@ -69,7 +71,7 @@ def ends_the_call(error: BaseException) -> bool:
     return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
-def outcome_of(model: Callable[[Any], Any], vectorized: bool, points: Matrix) -> Outcome:
+def outcome_of(model: Callable[[Any], Any], vectorized: bool, points: Matrix, read: Reader) -> Outcome:
     """Call a model on some runs, or on the one run in `points` if it is not vectorised."""
     # Copies on both sides: a model may work in place, or return a buffer that it uses again.
     try:
@@ -78,20 +80,22 @@ def outcome_of(model: Callable[[Any], Any], vectorized: bool, points: Matrix) ->
         if ends_the_call(error):
             raise
         return Raised(described(error), error)
+    return read(given, len(points), vectorized)
+
+
+def read_outputs(given: Any, runs: int, vectorized: bool) -> Outcome:
     try:
         if isinstance(given, Mapping):
-            return as_columns(given, len(points))
+            return as_columns(given, runs)
         outputs = as_floats(given, "The model's outputs").copy()
     except Exception as error:
         return Unusable(described(error), error)
-    if len(points) == 1 and outputs.ndim < 2:
+    if runs == 1 and outputs.ndim < 2:
         outputs = outputs.reshape(1, outputs.size)
-    if outputs.ndim not in (1, 2) or len(outputs) != len(points) or not outputs.size:
+    if outputs.ndim not in (1, 2) or len(outputs) != runs or not outputs.size:
         remedy = "one row a run, or pass vectorized=False" if vectorized else "a number or a vector"
-        raise InputError(
-            f"The model returned shape {outputs.shape} for {len(points):,} runs. Return {remedy}."
-        )
-    outputs = outputs.reshape(len(points), -1)
+        raise InputError(f"The model returned shape {outputs.shape} for {runs:,} runs. Return {remedy}.")
+    outputs = outputs.reshape(runs, -1)
     return Returned(outputs, _output_names(given, vectorized, outputs.shape[1]))
 
 

@@ -12,7 +12,7 @@ from snpcvx.surrogates.choice import (
     mean_miss,
     thin_emphasis,
 )
-from snpcvx.surrogates.families import Expansion, few_kernel_fits, polynomials, roughly_tuned_fit
+from snpcvx.surrogates.families import Expansion, isotropic_processes, polynomials, roughly_tuned_fit
 from snpcvx.surrogates.points import InputPoints, views_of
 from snpcvx.surrogates.shapes import Shape
 from snpcvx.surrogates.surrogate import Surrogate, mean_and_deviation
@@ -40,7 +40,7 @@ class BriefChoice:
         view, (offset, spread) = views_of(runs[0])[0], mean_and_deviation(outputs, runs[2])
         features, scaled = view(runs[0]), (outputs - offset) / spread
         trends = list(polynomials(features, scaled))
-        if not (fits := [*trends, *few_kernel_fits(features, scaled)]):
+        if not (fits := [*trends, *isotropic_processes(features, scaled)]):
             return None
         best, shape = _least_missing(fits, scaled, runs[2]), Shape(outputs, np.zeros(outputs.shape[1]))
         found = Surrogate(

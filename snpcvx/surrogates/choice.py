@@ -302,9 +302,14 @@ def choose_surrogate(
     return _from_many(examples, choose) if len(examples.weights) > _MOST_RUNS else choose(examples)
 
 
+def is_coarse(points: InputPoints, gridded: Mask | None) -> bool:
+    """Say whether a design may itself have made the ties and lattices among its outputs."""
+    columns = () if gridded is None else points.inputs.T[gridded]
+    return any(is_categorical(column) or not (column % 1).any() for column in columns)
+
+
 def _choose(examples: _Examples, *, earlier: Surrogate | None, quick: bool, shaped: bool) -> Surrogate | None:
-    columns = () if examples.gridded is None else examples.points.inputs.T[examples.gridded]
-    coarse = any(is_categorical(column) or not (column % 1).any() for column in columns)
+    coarse = is_coarse(examples.points, examples.gridded)
     shape = Shape(examples.outputs, np.zeros(examples.outputs.shape[1]), ties_tell=not coarse)
     logarithmic = shape.logarithmic() if shaped else None
     if earlier is not None:

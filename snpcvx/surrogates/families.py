@@ -55,7 +55,7 @@ def _matern_slope(squares: Matrix, values: Matrix) -> Matrix:
     return np.divide(values, r, out=r)
 
 
-def _bell(squares: Matrix) -> Matrix:
+def bell(squares: Matrix) -> Matrix:
     values = -0.5 * squares
     return np.exp(values, out=values)
 
@@ -115,7 +115,7 @@ def _leave_out_levels(
         residuals[rows] = np.where(np.abs(missed) > np.abs(residuals[rows]), missed, residuals[rows])
 
 
-def _hermite(degree: int, features: Matrix) -> Matrix:
+def hermite_terms(degree: int, features: Matrix) -> Matrix:
     return basis(features.T, degree)
 
 
@@ -154,10 +154,10 @@ def polynomials(features: Matrix, outputs: Matrix, levels: Levels = ()) -> Itera
     """Yield least-squares polynomial chaos of each affordable degree."""
     n, dim = features.shape
     if sizes := [count(dim, k) for k in range(1, 11) if count(dim, k) <= min(n / 1.5, _MOST_TERMS)]:
-        fits = least_squares(_hermite(len(sizes), features).T, outputs, sizes, levels)
+        fits = least_squares(hermite_terms(len(sizes), features).T, outputs, sizes, levels)
         for degree, (trend, residuals, slack) in enumerate(fits, 1):
             name = f"polynomial chaos of degree {degree}"
-            yield Expansion(name, residuals, partial(_hermite, degree), trend, np.eye(dim), slack)
+            yield Expansion(name, residuals, partial(hermite_terms, degree), trend, np.eye(dim), slack)
 
 
 def _unexplained(span: Matrix, rows: Indices) -> Matrix:
@@ -197,7 +197,7 @@ def _kernel_fit(
         yield Expansion(
             name,
             residuals,
-            partial(_hermite, degree),
+            partial(hermite_terms, degree),
             solution[n:],
             metric,
             slack,
@@ -251,7 +251,7 @@ def _tuning_rows(n: int) -> Indices:
 def _isotropic(dim: int, grid: Sequence[tuple[float, float]]) -> Tuning:
     """Return a squared-exponential kernel for each length and nugget."""
     return [
-        ("squared-exponential", _bell, np.eye(dim) / (length * np.sqrt(dim)), nugget)
+        ("squared-exponential", bell, np.eye(dim) / (length * np.sqrt(dim)), nugget)
         for length, nugget in grid
     ]
 
@@ -278,9 +278,17 @@ def roughly_tuned_fit(features: Matrix, outputs: Matrix) -> Iterator[Expansion]:
     yield from _processes(features, outputs, [("Matern", _matern, rotation * rates, nugget)])
 
 
-def few_kernel_fits(features: Matrix, outputs: Matrix) -> Iterator[Expansion]:
-    """Yield a few isotropic Gaussian processes, which need no tuning."""
-    yield from _processes(features, outputs, _isotropic(features.shape[1], _FEW_PROCESSES))
+def relevances(features: Matrix, outputs: Matrix) -> Vector:
+    """Return the inverse of the length that a Gaussian process takes for each feature."""
+    rows = _tuning_rows(len(features))
+    return _tune(features[rows], outputs[rows], _matern, _matern_slope)[0]
+
+
+def isotropic_processes(
+    features: Matrix, outputs: Matrix, grid: Sequence[tuple[float, float]] = _FEW_PROCESSES
+) -> Iterator[Expansion]:
+    """Yield a Gaussian process for each length and nugget, with no tuning."""
+    yield from _processes(features, outputs, _isotropic(features.shape[1], grid))
 
 
 def tune_processes(features: Matrix, outputs: Matrix) -> Tuning:
@@ -295,10 +303,10 @@ def tune_processes(features: Matrix, outputs: Matrix) -> Tuning:
     # The directions were fitted to these very runs, so they pay Akaike's price, corrected for few runs.
     price = 2 * dim / max(len(features) - dim - 2, 1e-9)
     rates, nugget, _, rotation = tuned[-1] if tuned[-1][2] + price < tuned[0][2] else tuned[0]
-    smooth_rates, smooth_nugget, _ = _tune(features @ rotation, outputs, _bell, _bell_slope)
+    smooth_rates, smooth_nugget, _ = _tune(features @ rotation, outputs, bell, _bell_slope)
     return [
         ("Matern", _matern, rotation * rates, nugget),
-        ("squared-exponential", _bell, rotation * smooth_rates, smooth_nugget),
+        ("squared-exponential", bell, rotation * smooth_rates, smooth_nugget),
     ]
 
 

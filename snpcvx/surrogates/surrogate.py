@@ -234,15 +234,18 @@ class Surrogate:
         share = np.square(self.shape.half_steps).mean(axis=0) / 3 / (np.square(noise).mean(axis=0) + 1e-300)
         return noise * np.sqrt(np.maximum(1 - share, 0.0))
 
-    @property
+    @cached_property
     def leaves_noise(self) -> bool:
         """Whether the fit averages away scatter that the model has."""
         return self.expansion.smoothing >= _AVERAGES and self.error > _EXACT
 
     def forecast(self, points: InputPoints, picks: np.ndarray | None = None) -> Forecast:
         """Predict outputs like the model's. With `picks`, as for `scatter`, a random model's noise is put back."""
-        smooth, shape = self.smooth(points), self.shape
-        nearest, errors = self._nearby_errors(points)
+        return self.forecast_from(self.smooth(points), points, picks)
+
+    def forecast_from(self, smooth: Matrix, points: InputPoints, picks: np.ndarray | None) -> Forecast:
+        """As `forecast`, given the fit's values at the points."""
+        shape, (nearest, errors) = self.shape, self._nearby_errors(points)
         if self.whole is not None and self.aside is not None:
             near = np.flatnonzero(self.aside[nearest].any(axis=1))
             # Beside a jump that fit can overshoot between runs that it predicts well, so the truth may be either's.

@@ -2,20 +2,39 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Matrix, Vector, as_count, as_finite, as_floats, row_blocks
+from snpcvx._arrays import Array, Matrix, Vector, as_count, as_finite, as_floats, row_blocks
 from snpcvx._errors import InputError
 from snpcvx._limits import check_rows
 from snpcvx.systems.stepping import integrate, lorenz_steps
 
 # Room per coordinate for a step's stages and temporaries; blocks of about 1,500 3-D states run fastest.
 _WORKSPACE = 56
+
+
+def _as_rows(inputs: ArrayLike) -> Matrix:
+    rows = as_floats(inputs, "inputs")
+    if rows.ndim not in (1, 2):
+        raise InputError(f"inputs must have one row a run, not shape {rows.shape}.")
+    return rows[:, None] if rows.ndim == 1 else rows
+
+
+@dataclass(frozen=True)
+class Paths:
+    """A system as a model from (n, inputs) to its (n, times, d) states."""
+
+    system: System
+    reported_times: tuple[float, ...]
+
+    def __call__(self, inputs: ArrayLike) -> Array:
+        return self.system.states_at(inputs, self.reported_times)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,11 +52,7 @@ class System:
 
     def __call__(self, inputs: ArrayLike) -> Matrix:
         """Return the (n, d) final states for (n, d + parameters) inputs; a 1-D array is n scalars."""
-        rows = as_floats(inputs, "inputs")
-        if rows.ndim == 1:
-            rows = rows[:, None]
-        if rows.ndim != 2:
-            raise InputError(f"inputs must have one row a run, not shape {rows.shape}.")
+        rows = _as_rows(inputs)
         dim = self._state_size(rows.shape[1])
         outputs = np.empty((len(rows), dim))
         for block in row_blocks(len(rows), _WORKSPACE * dim):
@@ -45,8 +60,52 @@ class System:
             outputs[block] = self._final(columns[:dim], columns[dim:]).T
         return outputs
 
+    def paths(self, times: ArrayLike) -> Paths:
+        """Return a model that reports the states at several times, for `propagate_paths`.
+
+        Parameters
+        ----------
+        times : array_like
+            The times, or for a map the numbers of steps, in order away from 0, where the inputs hold. They may be
+            uneven, and they take the place of the model's own duration.
+
+        Returns
+        -------
+        callable
+            From (n, inputs) to (n, len(times), states). A path that blows up is NaN from then on.
+
+        Examples
+        --------
+        >>> import snpcvx as snp
+        >>> snp.systems.from_map(lambda x: 2 * x).paths([0, 1, 3])([[1.0]]).tolist()
+        [[[1.0], [2.0], [8.0]]]
+        """
+        values = as_finite(times, "times", (None,))
+        if not values.size or (np.diff(values, prepend=0) * np.sign(values[-1]) < 0).any():
+            raise InputError(f"The times must lead away from 0, in order, not {values}. Sort them.")
+        return Paths(self._until(values), tuple(values.tolist()))
+
+    def _until(self, times: Vector) -> Self:
+        """Return this system with the last of some times as its end."""
+        raise NotImplementedError
+
     def _final(self, states: Matrix, parameters: Matrix) -> Matrix:
         raise NotImplementedError
+
+    def _advance(self, states: Matrix, parameters: Matrix, span: tuple[float, float]) -> Matrix:
+        raise NotImplementedError
+
+    def states_at(self, inputs: ArrayLike, times: Sequence[float]) -> Array:
+        """Return the (n, times, d) states, at times that `paths` has checked."""
+        rows = _as_rows(inputs)
+        dim = self._state_size(rows.shape[1])
+        paths = np.empty((len(rows), len(times), dim))
+        for block in row_blocks(len(rows), _WORKSPACE * dim):
+            states, parameters = np.split(rows[block].T.copy(), [dim])
+            for k, span in enumerate(pairwise((0.0, *times))):
+                states = self._advance(states, parameters, span)
+                paths[block, k] = states.T
+        return paths
 
     def _state_size(self, columns: int) -> int:
         dim = columns - self.parameters
@@ -89,8 +148,18 @@ class Map(System):
 
     steps: int
 
+    def _until(self, times: Vector) -> Self:
+        if times[-1] < 0 or (times % 1).any():
+            raise InputError(
+                f"The times of a map count its steps, so they are whole numbers from 0, not {times}."
+            )
+        return self
+
     def _final(self, states: Matrix, parameters: Matrix) -> Matrix:
-        for _ in range(self.steps):
+        return self._advance(states, parameters, (0, self.steps))
+
+    def _advance(self, states: Matrix, parameters: Matrix, span: tuple[float, float]) -> Matrix:
+        for _ in range(round(span[1] - span[0])):
             states = self._evaluate(states, parameters)
         return states
 
@@ -113,14 +182,13 @@ class Flow(System):
         points : int
             The number of times, both ends included.
         """
-        column = as_finite(state, "state", (None,))[:, None]
-        dim = self._state_size(len(column))
+        row = as_finite(state, "state", (None,))[None]
         points = as_count(points, "points", 2)
         check_rows(points)
-        path = [column[:dim]]
-        for span in pairwise(np.linspace(0, self.duration, points)):
-            path.append(self._advance(path[-1], column[dim:], span))
-        return np.hstack(path).T
+        return self.states_at(row, np.linspace(0, self.duration, points).tolist())[0]
+
+    def _until(self, times: Vector) -> Self:
+        return replace(self, duration=float(times[-1]))
 
     def _final(self, states: Matrix, parameters: Matrix) -> Matrix:
         return self._advance(states, parameters, (0.0, self.duration))

@@ -27,7 +27,7 @@ def test_few_runs_do_not_buy_a_kernel_along_directions_fitted_to_them():
     assert np.count_nonzero(metric) == 30
 
 
-@pytest.mark.parametrize("pair", [("_matern", "_matern_slope"), ("_bell", "_bell_slope")])
+@pytest.mark.parametrize("pair", [("_matern", "_matern_slope"), ("bell", "_bell_slope")])
 def test_gradient_of_the_likelihood_matches_differences(pair, monkeypatch):
     x = np.random.default_rng(2).normal(3, 1, size=(25, 3))
     minimize, losses = optimize.minimize, []

@@ -1,0 +1,145 @@
+"""What the runs' paths teach: a form that predicts whole paths, and many cheap ones rolled out by it."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from snpcvx._arrays import Array, Indices, Vector, row_blocks
+from snpcvx._threads import blas_threads
+from snpcvx.propagation.cheap_draws import cheap_points, for_fitting
+from snpcvx.propagation.coverage import Hole
+from snpcvx.propagation.learning import Setting, holes_of
+from snpcvx.simulation import Runs
+from snpcvx.surrogates.choice import FEWEST_RUNS
+from snpcvx.surrogates.paths.choice import choose_form
+from snpcvx.surrogates.paths.ending import Ending, choose_ending
+from snpcvx.surrogates.paths.examples import PathExamples, PathFit, deviations_of, lengths_of
+from snpcvx.surrogates.points import InputPoints
+
+_MOST_RUNS = 1_000
+"""A random part of more runs than this is fitted. All of them are counted."""
+_MOST_DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 2**16, 2**9, 2**25
+"""Cheap paths are as many as keep so many numbers in memory, within the first two limits."""
+_BLOCK = 2**21
+"""They are rolled out so many numbers at a time."""
+_NOISY = 0.01
+"""Two runs of the same inputs that differ by this share of the states' spread show process noise, and not rounding."""
+
+
+@dataclass(frozen=True, eq=False)
+class Bundle:
+    """Some ``(n, times, states)`` paths. The first row of `lengths` says where they end; any others, where they may."""
+
+    paths: Array
+    lengths: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Cheap paths, from weighted Sobol points. `picks` holds a random whole number for each."""
+
+    points: InputPoints
+    weights: Vector
+    picks: Indices
+    bundle: Bundle
+
+    def first(self, count: int) -> "Cloud":
+        rows = slice(count)
+        bundle = Bundle(self.bundle.paths[rows], self.bundle.lengths[:, rows])
+        return Cloud(
+            self.points[rows], self.weights[rows] / self.weights[rows].sum(), self.picks[rows], bundle
+        )
+
+
+def _noise_in(paths: Array, firsts: Indices) -> str | None:
+    """Say how the runs show process noise, given for each the first run with the same inputs."""
+    again = np.flatnonzero(firsts != np.arange(len(paths)))
+    gaps, spread = np.nansum(np.abs(paths[again] - paths[firsts[again]]), axis=(0, 1)), deviations_of(paths)
+    shared = np.isfinite(paths[again] + paths[firsts[again]])
+    differ = (gaps > _NOISY * (shared * spread).sum(axis=(0, 1))).any()
+    ends_differ = (lengths_of(paths[again]) != lengths_of(paths[firsts[again]])).any()
+    return "the same inputs gave different paths" if differ or ends_differ else None
+
+
+@dataclass(frozen=True, eq=False)
+class Emulator:
+    """The runs, each by its last state, and their `real` paths; and the best `fit` to those in `rows`, if any.
+
+    `errors` holds the error of each form tried, and `noise` says how process noise showed, if it did.
+    """
+
+    runs: Runs
+    real: Bundle
+    times: Vector
+    setting: Setting
+    rows: Indices
+    fit: PathFit | None = None
+    ending: Ending | None = None
+    errors: dict[str, float] = field(default_factory=dict)
+    noise: str | None = None
+
+    @classmethod
+    def of(cls, runs: Runs, paths: Array, times: Vector, setting: Setting) -> "Emulator":
+        real, good = Bundle(paths, lengths_of(paths)[None]), np.flatnonzero(~runs.failed)
+        _, firsts, group = np.unique(runs.inputs[good], axis=0, return_index=True, return_inverse=True)
+        noise = "the model takes an rng" if setting.random else _noise_in(paths[good], firsts[group.ravel()])
+        rows = np.sort(np.random.default_rng(0).permutation(good[firsts])[:_MOST_RUNS])
+        if len(rows) < FEWEST_RUNS:
+            return cls(runs, real, times, setting, rows, noise=noise)
+        points = for_fitting(setting.points, setting.law)[rows]
+        examples = PathExamples(points, paths[rows], times, setting.marginal_pool, setting.gridded)
+        with blas_threads(1):
+            fit, errors = choose_form(examples, stepping=noise is None)
+            ending = choose_ending(examples, fit.held_out) if (examples.lengths < len(times)).any() else None
+        return cls(runs, real, times, setting, rows, fit, ending, errors, noise)
+
+    @cached_property
+    def holes(self) -> list[Hole]:
+        return holes_of(self.runs, self.setting)
+
+    @cached_property
+    def held_out(self) -> Bundle:
+        """The paths of `rows`, each as predicted without its run."""
+        assert self.fit is not None
+        lengths = np.full(len(self.rows), len(self.times)) if self.ending is None else self.ending.held_out
+        return Bundle(self.fit.held_out, lengths[None])
+
+    def blocks(self, count: int) -> list[slice]:
+        return row_blocks(count, self.real.paths[0].size, _BLOCK)
+
+    def rolled_out(self, points: InputPoints, stop: int) -> Bundle:
+        """Return the paths over the first `stop` times."""
+        assert self.fit is not None
+        n = len(points.inputs)
+        paths = np.empty((stop, n, self.real.paths.shape[2])).swapaxes(0, 1)
+        lengths = np.full((1 if self.ending is None else 3, n), stop)
+        with blas_threads(1):
+            for block in self.blocks(n):
+                paths[block] = self.fit.predict(points[block], stop)
+                if self.ending is not None:
+                    lengths[:, block] = self.ending.lengths(points[block], paths[block])
+        return Bundle(paths, lengths)
+
+    @cached_property
+    def _clouds(self) -> dict[int, Cloud]:
+        return {}
+
+    def cloud(self, most: int = _MOST_DRAWS) -> Cloud:
+        """Return the cheap paths, or the first `most` of them, a power of 2."""
+        count, states = self.real.paths.shape[1:]
+        # A question about a region keeps one more number for each path and time.
+        fitting = _MOST_NUMBERS // (count * (states + 1))
+        size = int(np.clip(2 ** (fitting.bit_length() - 1), _FEWEST_DRAWS, _MOST_DRAWS))
+        if size not in self._clouds:
+            generator = np.random.default_rng(self.setting.seed)
+            points, weights = cheap_points(self.setting.law, size, generator)
+            picks = generator.integers(2**20, size=size)
+            self._clouds[size] = Cloud(points, weights, picks, self.rolled_out(points, count))
+        if (most := min(most, size)) not in self._clouds:
+            self._clouds[most] = self._clouds[size].first(most)
+        return self._clouds[most]
+
+    def stored(self, points: InputPoints) -> Bundle | None:
+        """Return the paths of these very points, if they are a cloud's."""
+        return next((cloud.bundle for cloud in self._clouds.values() if cloud.points is points), None)

@@ -1,0 +1,1 @@
+"""Surrogates of whole paths through time, and the choice among them."""

@@ -1,0 +1,82 @@
+"""Runs that report their paths, and how far a prediction of those is off."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector
+from snpcvx.surrogates.points import InputPoints
+
+FOLDS = 5
+"""Whole paths are held out in so many parts. More would overstate the errors less, and each costs a whole fit."""
+_NARROWEST = 1e-3
+"""A state's spread counts as at least this share of its greatest, lest paths that merge be judged by their rounding."""
+
+
+def lengths_of(paths: Array) -> Indices:
+    """Return the number of times that each path reports."""
+    return np.isfinite(paths[:, :, 0]).sum(axis=1)
+
+
+def deviations_of(paths: Array) -> Matrix:
+    """Return each state's mean distance from its mean, at each time, among the paths still going."""
+    counts = np.maximum(np.isfinite(paths).sum(axis=0), 1)
+    # Measured from one of the paths, a state that they all share has no deviation at all.
+    offsets = paths - paths[lengths_of(paths).argmax()]
+    return np.nansum(np.abs(offsets - np.nansum(offsets, axis=0) / counts), axis=0) / counts
+
+
+@dataclass(frozen=True, eq=False)
+class PathExamples:
+    """Runs with distinct inputs, and their ``(n, times, states)`` paths, which are NaN once they have ended.
+
+    `pool` and `gridded` are as for `choose_surrogate`.
+    """
+
+    points: InputPoints
+    paths: Array
+    times: Vector
+    pool: InputPoints
+    gridded: Mask | None = None
+
+    def until(self, stop: int) -> "PathExamples":
+        return replace(self, paths=self.paths[:, :stop], times=self.times[:stop])
+
+    @cached_property
+    def lengths(self) -> Indices:
+        return lengths_of(self.paths)
+
+    @cached_property
+    def folds(self) -> Mask:
+        """For each fold, the runs that it holds out."""
+        return np.random.default_rng(0).permutation(len(self.paths)) % FOLDS == np.arange(FOLDS)[:, None]
+
+    @cached_property
+    def scales(self) -> Matrix:
+        """The unit of each state's error at each time; infinite for a state that is the same in every run."""
+        deviations = deviations_of(self.paths)
+        greatest = deviations.max(axis=0)
+        return np.where(greatest > 0, np.maximum(deviations, _NARROWEST * greatest), np.inf)
+
+    def miss(self, predicted: Array, rows: Mask | slice = slice(None)) -> float:
+        """Return a typical error, as a share of the states' spread.
+
+        Chaos loses a few paths altogether. Under the root and the cap those count, but cannot decide a choice alone.
+        """
+        errors = np.abs(predicted - self.paths[rows]) / self.scales
+        return float(np.nanmean(np.sqrt(np.minimum(errors, 1.0))) ** 2)
+
+
+@dataclass(frozen=True, eq=False)
+class PathFit:
+    """One form, fitted to all the runs.
+
+    ``predict(points, stop)`` gives paths over the first `stop` times, none of which ends. `held_out` holds each
+    run's own, as predicted without that run.
+    """
+
+    name: str
+    predict: Callable[[InputPoints, int], Array]
+    held_out: Array
