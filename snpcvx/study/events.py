@@ -8,6 +8,7 @@ import numpy as np
 from snpcvx._arrays import Matrix, Vector, as_finite, as_floats, as_fraction
 from snpcvx._errors import InputError
 from snpcvx.density import Ball, Box, HalfSpace, Region
+from snpcvx.density.regions import Ellipsoid, Polytope, Slabs, slabs_of
 from snpcvx.study.settings import Section
 from snpcvx.study.sources import Source, find_columns
 
@@ -27,6 +28,20 @@ class Event:
     def coordinates(self, outputs: Matrix) -> Matrix:
         """Return u for each row of outputs."""
         return np.linalg.solve(self.scale, (outputs[:, self.columns] - self.mean).T).T
+
+    def unframed(self) -> Region:
+        """Return the region that the `columns` themselves lie in when u lies in `region`."""
+        region = self.region
+        if not self.mean.any() and np.array_equal(self.scale, np.eye(len(self.mean))):
+            return region
+        if isinstance(region, Ball):
+            axes = region.radius * self.scale
+            return Ellipsoid(self.mean + self.scale @ region.center, axes @ axes.T)
+        assert isinstance(region, Slabs)
+        matrix, lower, upper = slabs_of(region)
+        normals = np.linalg.solve(self.scale.T, matrix.T).T
+        shift = normals @ self.mean
+        return Polytope(np.vstack([normals, -normals]), np.concatenate([upper + shift, -lower - shift]))
 
 
 def read_event(section: Section, source: Source, shapes: Iterable[str] = tuple(_SHAPES)) -> Event:

@@ -74,7 +74,7 @@ def test_dict_may_hold_arrays_and_ranges():
         ("lorenz_density", 1),
         ("box_probability", 80),
         ("accuracy", 104),
-        ("efficiency", 205),
+        ("efficiency", 218),
         ("reliability", 180),
     ],
 )

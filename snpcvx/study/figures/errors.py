@@ -29,6 +29,7 @@ _STYLES = {
     "propagate_density": ("propagate, its density", COLOURS[5], "s--"),
     "propagate_focus": ("propagate with focus", "#002B55", "*-"),
     "propagate_tolerance": ("propagate to 5 %", COLOURS[5], "*--"),
+    "propagate_paths": ("propagate_paths", "#B2182B", "D-"),
 }
 LABELS = {method: style[0] for method, style in _STYLES.items()}
 _ERROR_RANGE = (1e-4, 10.0)
@@ -93,30 +94,28 @@ def _curves(cases: list[Scores]) -> "Figure":
     lines: dict[str, Any] = {}
     for ax, (name, truth, table) in zip(axes.flat, cases, strict=False):
         lines |= _draw_case(ax, truth, table)
-        _mark_worth(ax, truth, labelled=name == cases[-1][0])
+        worth = _mark_worth(ax, truth)
         ax.set_title(f"{name}\np = {truth:.3g}", fontsize=11, parse_math=False)
     for ax in axes[:, 0]:
         ax.set_ylabel("RMS error, relative to p", fontsize=11)
-    handles = [lines[method] for method in _STYLES if method in lines]
+    handles = [*(lines[method] for method in _STYLES if method in lines), worth]
     figure.legend(
         handles=handles, loc="outside lower center", ncols=3, frameon=False, fontsize=11, columnspacing=4
     )
     return figure
 
 
-def _mark_worth(ax: Any, truth: float, *, labelled: bool) -> None:
+def _mark_worth(ax: Any, truth: float) -> Any:
+    """Draw the error of a large count. The legend names it, since a curve may cross any place in the panel."""
     level = np.sqrt((1 - truth) / truth / 1e5)
-    ax.axhline(level, color="0.3", linewidth=0.9, linestyle=":")
-    if labelled:
-        place = ax.get_yaxis_transform()
-        ax.text(0.03, 0.88 * level, "Counting with 100,000 runs", transform=place, va="top", color="0.3")
+    return ax.axhline(level, color="0.3", linewidth=0.9, linestyle=":", label="Counting with 100,000 runs")
 
 
 def _draw_case(ax: Any, truth: float, table: pd.DataFrame) -> dict[str, Any]:
     lines = {}
     for method, rows in table.groupby("Method", sort=False):
         label, colour, style = _STYLES[method]
-        bold = method in ("propagate", "propagate_focus")
+        bold = method in ("propagate", "propagate_focus", "propagate_paths")
         (lines[method],) = ax.loglog(
             rows["Budget"],
             rows["RMSE"] / truth,

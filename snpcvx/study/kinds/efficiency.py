@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, ClassVar
 import numpy as np
 import pandas as pd
 
+from snpcvx._arrays import Vector
 from snpcvx._errors import InputError, SnpWarning
+from snpcvx._limits import check_path_size
 from snpcvx._quiet import ignoring
 from snpcvx.study.cells import Cell, Row, read_trials, refuse_fit_axes, trial_range
 from snpcvx.study.events import Event, read_event
@@ -56,6 +58,7 @@ class _Case:
     methods: dict[str, list[int] | None]
     """The budgets to which each method is confined, if it is."""
     most_trials: dict[str, int]
+    times: Vector | None
 
     def methods_in(self, budget: int, trial: int) -> list[str]:
         return [
@@ -65,10 +68,31 @@ class _Case:
         ]
 
 
+def _read_times(case: Section, source: Simulator, budget: int, *, needed: bool) -> Vector | None:
+    """Return the even times, from 0 to its duration, at which a case's system reports its paths."""
+    if not (needed or "times" in case):
+        return None
+    if source.code is not None:
+        raise InputError(
+            f"[{case.name}] runs a function, which gives no paths, so it can have neither 'times' nor the method "
+            "'propagate_paths'. Give it a 'system', or its own 'methods' without that one."
+        )
+    if "times" not in case:
+        raise InputError(
+            f"The method 'propagate_paths' needs the paths of [{case.name}]. Give their number of times, such as "
+            f"{case.place('times')} = 31, or give the case its own 'methods' without that one."
+        )
+    count, duration = case.count("times", minimum=2), source.model().duration
+    if duration == 0:
+        raise InputError(f"{case.place('parameters')}.duration is 0, so there are no paths. Lengthen it.")
+    check_path_size(budget, count, len(source.names))
+    return np.linspace(0, duration, count)
+
+
 def _read_case(case: Section, settings: Section, folder: Path) -> _Case:
     if "file" in case:
         raise InputError(f"[{case.name}] must run a model, not read a file. Give 'system' or 'function'.")
-    case.allow([*_SOURCE_KEYS, "region", "sweep", "methods", "only", "most_trials"])
+    case.allow([*_SOURCE_KEYS, "region", "sweep", "methods", "only", "most_trials", "times"])
     model = Section({key: case.get(key) for key in _SOURCE_KEYS if key in case}, case.name)
     source = read_source(model, settings.count("seed"), folder)
     assert isinstance(source, Simulator)
@@ -89,7 +113,8 @@ def _read_case(case: Section, settings: Section, folder: Path) -> _Case:
     methods = {name: only.counts(name) if name in only else None for name in METHODS if name in chosen}
     most = owner("most_trials").section("most_trials", {}).allow(METHODS)
     limits = {name: most.count(name, minimum=1) for name in most.values}
-    read = _Case(source, event, event.reference, trials, methods, limits)
+    times = _read_times(case, source, max(trials), needed="propagate_paths" in chosen)
+    read = _Case(source, event, event.reference, trials, methods, limits, times)
     for budget, count in trials.items():
         if not read.methods_in(budget, 0):
             raise InputError(f"{only.name} leaves no method at budget {budget}. Add one, or drop the budget.")
@@ -121,7 +146,7 @@ class Efficiency(Kind):
 
     def run(self, cell: Cell) -> list[Row]:
         case = self.cases[cell["case"]]
-        trial = Trial(case.source, case.event, cell["budget"], cell["trial"])
+        trial = Trial(case.source, case.event, cell["budget"], cell["trial"], case.times)
         blank = {"probability": None, "low": None, "high": None, "choice": None}
         warm_up()
         methods, rows = case.methods_in(trial.budget, trial.number), []
@@ -156,6 +181,8 @@ class Efficiency(Kind):
             "intervals. *Seconds* is a median, without the model's own time. Plain counting has random "
             "inputs, and the others have Sobol inputs or choose their own. All see only the columns of the region."
         )
+        if (runs["method"] == "propagate_paths").any():
+            yield "The exception is `propagate_paths`, which sees the whole state of each run at every reported time."
         if "sampling_error" in runs:
             yield (
                 "Sparse chaos, the Gaussian process and active kriging sample their surrogates to about 0.2 %, "

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from snpcvx._arrays import Matrix, as_finite
+from snpcvx._arrays import Array, Matrix, Vector, as_finite
 from snpcvx._quiet import ignoring
 from snpcvx._text import described
 from snpcvx.density import Region
 from snpcvx.estimation import Probability
 from snpcvx.propagation import Propagation, propagate
+from snpcvx.propagation.paths import propagate_paths
 from snpcvx.simulation import Runs
 from snpcvx.simulation.inputs import as_inputs
 from snpcvx.simulation.samplers import sobol_normals
@@ -35,12 +36,16 @@ NO_ANSWER = "no answer"
 
 @dataclass(eq=False)
 class Trial:
-    """One trial of a case. Its runs are made on first use, and shared by the methods."""
+    """One trial of a case. Its runs are made on first use, and shared by the methods.
+
+    `times` are those at which the case's system reports its paths, if it does.
+    """
 
     source: Simulator
     event: Event
     budget: int
     number: int
+    times: Vector | None = None
     model_runs: int = 0
     model_seconds: float = 0.0
     propagation_seconds: float = 0.0
@@ -58,6 +63,14 @@ class Trial:
         outputs = self.event.coordinates(self.source.outputs(inputs))
         self.model_seconds += time.perf_counter() - start
         return outputs
+
+    def paths(self, inputs: Matrix) -> Array:
+        """Return the whole state at each of the `times`, whichever columns the case and its region keep."""
+        self.model_runs += len(inputs)
+        start = time.perf_counter()
+        paths = self.source.model().paths(self.times)(inputs)
+        self.model_seconds += time.perf_counter() - start
+        return paths
 
     def outputs(self, normals: Matrix) -> Matrix:
         """Run the model at the inputs that some standard normals stand for."""
@@ -178,6 +191,18 @@ def _propagate_focus(trial: Trial, **options: Any) -> Row:
     return _row(result.probability(trial.event.region), choice=result.method)
 
 
+def _propagate_paths(trial: Trial) -> Row:
+    assert trial.times is not None
+    source, event = trial.source, trial.event
+    elapsed = np.abs(trial.times)  # A system may run backwards, and a tube's times increase.
+    tube = propagate_paths(
+        trial.paths, source.inputs, trial.budget, elapsed, rng=trial.generator(), batch=trial.budget
+    )
+    states = event.columns if source.columns is None else [source.columns[j] for j in event.columns]
+    result = tube.marginal(states).at(elapsed[-1])
+    return _row(result.probability(event.unframed()), choice=result.method)
+
+
 METHODS: dict[str, Callable[[Trial], Row]] = {
     "counting": _counting,
     "sobol_counting": _sobol_counting,
@@ -193,6 +218,7 @@ METHODS: dict[str, Callable[[Trial], Row]] = {
     "propagate_density": _propagate_density,
     "propagate_focus": _propagate_focus,
     "propagate_tolerance": partial(_propagate_focus, tolerance=_TOLERANCE),
+    "propagate_paths": _propagate_paths,
 }
 """Each returns a row. If that has `seconds`, they were spent earlier on work that it shares."""
 USUAL_METHODS = [

@@ -11,9 +11,10 @@ from snpcvx._errors import InputError
 from snpcvx.simulation.inputs import as_inputs
 from snpcvx.simulation.samplers import sobol_normals
 from snpcvx.study import run_study
+from snpcvx.study.figures.errors import LABELS
 from snpcvx.study.kinds.efficiency import Efficiency
 from snpcvx.study.peers import densities as peers
-from snpcvx.study.peers.probabilities import Trial
+from snpcvx.study.peers.probabilities import METHODS, Trial
 from snpcvx.study.settings import Section, read_settings
 
 STUDIES = Path(__file__).parents[3] / "studies"
@@ -23,6 +24,14 @@ HALF = {"columns": ["x1"], "normal": [1], "bound": 3, "reference": stats.norm.cd
 def study(region=HALF, case=None, **top):
     model = {"function": "numpy:asarray", "inputs": {"mean": [0, 1], "sd": 2}, "region": region}
     return {"kind": "efficiency", "cases": {"$a$": model | (case or {})}, "sweep": {"budget": 20}} | top
+
+
+def swinging(region=HALF, duration=1.0, **case):
+    """Return a study of the paths of ``x'' = -x``, whose states at any time are linear in the inputs."""
+    model = {"system": "van_der_pol", "parameters": {"duration": duration, "mu": 0}, "names": ["x0", "x1"]}
+    model |= {"inputs": {"mean": [0, 1], "sd": 2}, "region": region, "times": 4} | case
+    cases = {"swing": {key: value for key, value in model.items() if value is not None}}
+    return study(cases=cases, methods="propagate_paths")
 
 
 def build(settings, folder=STUDIES):
@@ -70,6 +79,59 @@ def test_a_tolerance_saves_runs_and_the_row_counts_them():
     [row] = run_study(study(methods="propagate_tolerance", sweep={"budget": 200}), jobs=1).to_dict("records")
     assert row["probability"] == pytest.approx(HALF["reference"], rel=0.05)
     assert 0 < row["runs"] < 200
+
+
+@pytest.mark.parametrize("duration", [1.0, -1.0])
+def test_paths_are_asked_at_their_last_time_in_the_frame_of_the_region(duration):
+    region = HALF | {"columns": ["x0"], "mean": [1], "scale": [[-2]], "bound": 0.5}
+    settings = swinging(region, duration, columns=["x1", "x0"])
+    [row] = run_study(settings, jobs=1).to_dict("records")
+    truth = stats.norm(np.sin(duration), 2).sf(0)
+    assert row["probability"] == pytest.approx(truth, abs=1e-3)
+    assert row["low"] <= truth <= row["high"]
+    assert (row["runs"], row["choice"].partition(":")[0]) == (20, "surrogate")
+
+
+def test_paths_show_the_whole_state_at_even_times_and_count_as_runs():
+    case = build(swinging(duration=3.0, columns=["x1"])).cases["swing"]
+    trial = Trial(case.source, case.event, 20, 0, case.times)
+    [path] = trial.paths(np.array([[0.0, 1.0]]))
+    np.testing.assert_allclose(path.T, [np.sin([0, 1, 2, 3]), np.cos([0, 1, 2, 3])], atol=1e-7)
+    assert trial.model_runs == 1
+
+
+@pytest.mark.parametrize("frame", [{}, {"mean": [0.5, -1], "scale": [[1, 0.7], [-2, 0.4]]}])
+@pytest.mark.parametrize(
+    "shape",
+    [
+        {"lower": [-1, -np.inf], "upper": [0.5, 1]},
+        {"center": [0.3, -0.6], "radius": 1.5},
+        {"normal": [1, -2], "bound": 0.4},
+    ],
+)
+def test_a_region_holds_the_same_outputs_without_its_frame(shape, frame):
+    event = build(study(shape | frame | {"reference": 0.5})).cases["$a$"].event
+    outputs = np.random.default_rng(0).normal(0, 2, (500, 2))
+    inside = event.region.contains(event.coordinates(outputs))
+    assert 0.05 < inside.mean() < 0.95
+    np.testing.assert_array_equal(event.unframed().contains(outputs), inside)
+
+
+def test_times_alone_add_no_method():
+    settings = swinging()
+    del settings["methods"]
+    assert list(build(settings).cases["swing"].methods) == list(build(study()).cases["$a$"].methods)
+
+
+def test_the_chaos_case_adds_paths_to_the_methods_of_the_others_at_every_budget():
+    pytest.importorskip("openturns")
+    box, _, chaos = build(STUDIES / "efficiency.toml").cases.values()
+    assert chaos.methods == box.methods | {"propagate_paths": None}
+    np.testing.assert_allclose(chaos.times, np.arange(31) / 10)
+
+
+def test_every_method_has_a_label():
+    assert list(LABELS) == list(METHODS)
 
 
 def test_a_method_keeps_to_its_most_trials():
@@ -159,6 +221,13 @@ def test_rare_references_of_the_reliability_study_match_quadrature(reliability):
         (study(methods="kde", only={"kde": 50}), "no method at budget 20"),
         (study(methods="kde", most_trials={"kde": 1}, sweep={"budget": 20, "trials": 2}), "last of 2"),
         (study(sweep={"budget": 5}), "sweep.budget"),
+        (study(methods="propagate_paths"), "runs a function, which gives no paths"),
+        (study(case={"times": 5}), "runs a function, which gives no paths"),
+        (swinging(times=None), "cases.swing.times = 31"),
+        (swinging(times=1), "cases.swing.times"),
+        (swinging(times=[0, 1]), "cases.swing.times"),
+        (swinging(times=10**12), "times"),
+        (swinging(duration=0), "duration is 0"),
     ],
 )
 def test_bad_settings_are_refused_by_name(settings, message):
