@@ -90,12 +90,21 @@ class SurrogateEvidence:
         low = value - self._excess(~region, ~inside, -margin, -moved, tail)
         high = value + self._excess(region, inside, margin, moved, tail)
         # Where no run has ended, nothing shows that the model can: a polynomial goes anywhere, far enough out.
-        low, high = low if self.reaches(region) else 0.0, high if self.reaches(~region) else 1.0
+        low, high = low if self._can_reach(region) else 0.0, high if self._can_reach(~region) else 1.0
         doubts = self.uncovered.doubts(_NOTABLE_HOLE * min(value, 1 - value))
         doubts += (_UNMAPPED,) * (self._has_unmapped_branch(region) or self._has_unmapped_branch(~region))
         if not self.setting.focused:
             doubts += self._thinly_seen(region, value) + self._thinly_seen(~region, 1 - value)
         return Verdict(value, max(low, 0.0), min(high, 1.0), doubts)
+
+    def _can_reach(self, region: Region) -> bool:
+        return self.reaches(region)
+
+    @property
+    def _search(self) -> str:
+        if self.setting.points.normals is None:
+            return "Add runs in the tails."
+        return "Pass the region to propagate as focus= to search for one."
 
     def _has_unmapped_branch(self, region: Region) -> bool:
         """Say whether a scout ended in the region where the other runs do not lead one to expect it."""
@@ -120,11 +129,7 @@ class SurrogateEvidence:
         doubt = (
             f"Only {'probes have' if ours else 'a stray run has'} reached this tail of probability {predicted:.2g}. "
             "Another regime of the model, rare enough for the runs to have missed, could add to it. "
-            + (
-                "Pass the region to propagate as focus= to search for one."
-                if ours
-                else "Add runs in the tails."
-            )
+            + self._search
         )
         thin = self.tally is not None and predicted * self._drawn < _THINLY_SEEN
         return (doubt,) * bool(thin and hit.any() and not (ours and hit[drawn].any()))

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 from scipy import special
@@ -113,6 +113,8 @@ class Lesson:
     surrogate: Surrogate | None
     trusted: bool
     method: str
+    index_noise: ClassVar[float] = 7e-4
+    """The standard error at which the draws for Sobol's indices stop. A slow surrogate allows more."""
 
     @classmethod
     def of(cls, runs: Runs, setting: Setting) -> "Lesson":

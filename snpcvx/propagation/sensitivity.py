@@ -33,8 +33,8 @@ if TYPE_CHECKING:
 
 _PILOT = 2**12
 """Cheap draws that measure the surrogate's deviation, and the errors that the runs suggest over the inputs' law."""
-_NOISE, _NOISE_SHARE = 7e-4, 0.03
-"""The standard error at which draws stop: enough for indices good to 0.003, or this share of the surrogate's angle."""
+_NOISE_SHARE = 0.03
+"""Draws stop at the lesson's `index_noise`, or once their standard error is this share of the surrogate's angle."""
 _LEAST_NOISE = 3e-4
 """The least standard error of an angle. Scramblings err to one side now and then, so a few can agree too well."""
 _NOTABLE_NOISE = 0.01
@@ -187,7 +187,7 @@ def _of_output(lesson: Lesson, blocks: list[Block], level: float) -> tuple[Array
         )
         return (outputs[:, 0] - seen[0]) / unit
 
-    wanted, play = max(_NOISE, _NOISE_SHARE * angle), np.full((2, len(blocks)), angle)
+    wanted, play = max(lesson.index_noise, _NOISE_SHARE * angle), np.full((2, len(blocks)), angle)
     if isinstance(law, ObservedLaw):
         wanted = max(wanted, _LAW_NOISE / np.sqrt(len(lesson.runs)))
         play -= special.stdtrit(_REDRAWS - 1, tail / 2) * _law_errors(function, law, blocks, generator)

@@ -1,7 +1,7 @@
 """The account of `propagate`'s budget, and how it is spent without a focus."""
 
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -102,13 +102,13 @@ class Spending:
     def run_plain(self, count: int) -> None:
         self.run(self.next_plain(count), 1.0)
 
-    def run_plain_and_repeat(self, *, repeat: bool) -> None:
-        """Spend the whole budget on Sobol points. To `repeat` the first as the second run tests for randomness."""
-        rows = np.maximum(np.arange(self.budget) - repeat, 0)
-        drawn = np.arange(self.budget) != (1 if repeat else -1)
-        inputs = self.law.from_normal(self._plain)[rows]
-        self._batches.append((inputs, self._plain[rows], self.evaluator(inputs, drawn.astype(float))))
-        self._sampled, self.spent, self._proposals = drawn.tolist(), self.budget, {1.0: int(drawn.sum())}
+    def begin_with_repeat(self) -> None:
+        """Make the runs before the first pause. The second repeats the first, which tests the model for randomness."""
+        count = min(_FIRST_PAUSE, self.budget)
+        normals, drawn = self._plain[[0, *range(count - 1)]], np.arange(count) != 1
+        inputs = self.law.from_normal(normals)
+        self._batches.append((inputs, normals, self.evaluator(inputs, drawn.astype(float))))
+        self._sampled, self.spent, self._proposals = drawn.tolist(), count, {1.0: count - 1}
 
     def next_plain(self, count: int) -> Matrix:
         """Return the next points of the Sobol sequence."""
@@ -125,24 +125,29 @@ class Spending:
         return points, values, weights / weights.sum()
 
 
-def _guide(spending: Spending) -> Surrogate | None:
-    """Return a surrogate that is good enough to place probes by, with no more search than it takes."""
-    points, outputs, weights = spending.state()
+def guide_to(outputs: Matrix, spending: Spending, *, partly: bool = False) -> Surrogate | None:
+    """Return a surrogate that is good enough to place probes by, with no more search than it takes.
+
+    `partly` allows one of the smooth outputs alone, so that a rough one does not cost those their probes.
+    """
+    points, _, weights = spending.state()
     seen, pool = for_fitting(points, spending.law), spending.marginal_pool
-    choose = partial(choose_surrogate, quick=True, shaped=True, placed_share=0.0, pool=pool)
     for sparse in (False, True):
-        surrogate = choose(seen, outputs, weights, sparse=sparse)
+        surrogate = choose_surrogate(
+            seen, outputs, weights, quick=True, shaped=True, placed_share=0.0, pool=pool, sparse=sparse
+        )
         if surrogate is None or is_trusted(surrogate, TRUSTED_ERROR):
             return surrogate
-    # One rough output must not cost the smooth ones their probes.
     assert surrogate is not None
-    smooth = surrogate.weights @ surrogate.misses <= TRUSTED_ERROR
-    smooth &= np.ptp(surrogate.outputs, axis=0) > 0
-    surrogate = choose(seen, outputs[:, smooth], weights) if smooth.any() else None
-    return surrogate if surrogate is not None and is_trusted(surrogate, TRUSTED_ERROR) else None
+    smooth = (surrogate.weights @ surrogate.misses <= TRUSTED_ERROR) & (np.ptp(surrogate.outputs, axis=0) > 0)
+    return guide_to(outputs[:, smooth], spending) if partly and smooth.any() else None
 
 
-def spend_evenly(spending: Spending) -> None:
+def _any_output(spending: Spending) -> Surrogate | None:
+    return guide_to(spending.state()[1], spending, partly=True)
+
+
+def spend_evenly(spending: Spending, guide_of: Callable[[Spending], Surrogate | None] = _any_output) -> None:
     """Run Sobol points. While a surrogate is of use, pause now and then to probe what they have not reached."""
     law, pause = spending.law, _FIRST_PAUSE
     while pause < spending.budget:
@@ -151,7 +156,7 @@ def spend_evenly(spending: Spending) -> None:
         if not spending.evaluator.holds(law.from_normal(spending.next_plain(1))):
             chosen: Matrix = np.empty((0, law.rank))
             with blas_threads(1):
-                if (guide := _guide(spending)) is not None:
+                if (guide := guide_of(spending)) is not None:
                     size = int(np.clip(_PROBE_SHARE * pause, _FEWEST_PROBES, _MOST_PROBES))
                     depth = 1 / (_PROBE_DEPTH * pause)
                     chosen = probes(guide, law, spending.state()[0], size, depth, spending.generator)

@@ -71,18 +71,6 @@ def ends_the_call(error: BaseException) -> bool:
     return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
 
 
-def outcome_of(model: Callable[[Any], Any], vectorized: bool, points: Matrix, read: Reader) -> Outcome:
-    """Call a model on some runs, or on the one run in `points` if it is not vectorised."""
-    # Copies on both sides: a model may work in place, or return a buffer that it uses again.
-    try:
-        given = model(points.copy() if vectorized else points[0].copy())
-    except BaseException as error:
-        if ends_the_call(error):
-            raise
-        return Raised(described(error), error)
-    return read(given, len(points), vectorized)
-
-
 def read_outputs(given: Any, runs: int, vectorized: bool) -> Outcome:
     try:
         if isinstance(given, Mapping):
@@ -97,6 +85,20 @@ def read_outputs(given: Any, runs: int, vectorized: bool) -> Outcome:
         raise InputError(f"The model returned shape {outputs.shape} for {runs:,} runs. Return {remedy}.")
     outputs = outputs.reshape(runs, -1)
     return Returned(outputs, _output_names(given, vectorized, outputs.shape[1]))
+
+
+def outcome_of(
+    model: Callable[[Any], Any], vectorized: bool, points: Matrix, read: Reader = read_outputs
+) -> Outcome:
+    """Call a model on some runs, or on the one run in `points` if it is not vectorised."""
+    # Copies on both sides: a model may work in place, or return a buffer that it uses again.
+    try:
+        given = model(points.copy() if vectorized else points[0].copy())
+    except BaseException as error:
+        if ends_the_call(error):
+            raise
+        return Raised(described(error), error)
+    return read(given, len(points), vectorized)
 
 
 def as_columns(given: Mapping[Any, Any], runs: int) -> Returned:

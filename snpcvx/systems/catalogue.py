@@ -28,7 +28,8 @@ def lorenz(duration: float = 3.0, *, sigma: float = 10.0, rho: float = 28.0, bet
     Returns
     -------
     callable
-        The model, from (n, 3) to (n, 3). Its method ``trajectory(state, points)`` gives the path of one run.
+        The model, from (n, 3) to (n, 3).
+        Its method ``paths(times)`` makes a model of whole paths, and ``trajectory(state, points)`` gives one run's.
 
     Examples
     --------
@@ -72,7 +73,8 @@ def two_body(
     Returns
     -------
     callable
-        The model, from (n, 6) to (n, 6). Its method ``trajectory(state, points)`` gives the path of one run.
+        The model, from (n, 6) to (n, 6).
+        Its method ``paths(times)`` makes a model of whole paths, and ``trajectory(state, points)`` gives one run's.
 
     Examples
     --------
@@ -114,7 +116,8 @@ def three_body(duration: float, *, mu: float = 0.012_150_585) -> Flow:
     Returns
     -------
     callable
-        The model, from (n, 6) to (n, 6). Its method ``trajectory(state, points)`` gives the path of one run.
+        The model, from (n, 6) to (n, 6).
+        Its method ``paths(times)`` makes a model of whole paths, and ``trajectory(state, points)`` gives one run's.
 
     Examples
     --------
@@ -150,8 +153,8 @@ def van_der_pol(duration: float, *, mu: float | str = 1.0) -> Flow:
     Returns
     -------
     callable
-        The model, from (n, 2) to (n, 2), or from (n, 3) if `mu` is uncertain. Its method
-        ``trajectory(state, points)`` gives the path of one run.
+        The model, from (n, 2) to (n, 2), or from (n, 3) if `mu` is uncertain.
+        Its method ``paths(times)`` makes a model of whole paths, and ``trajectory(state, points)`` gives one run's.
 
     Examples
     --------
@@ -207,8 +210,8 @@ def from_ode(
     Returns
     -------
     callable
-        From (n, d + parameters) to (n, d), with NaN for a run that blows up. Its method
-        ``trajectory(state, points)`` gives the path of one run.
+        From (n, d + parameters) to (n, d), with NaN for a run that blows up.
+        Its method ``paths(times)`` makes a model of whole paths, and ``trajectory(state, points)`` gives one run's.
 
     Examples
     --------
@@ -250,7 +253,7 @@ def from_map(
     Returns
     -------
     callable
-        From (n, d + parameters) to (n, d).
+        From (n, d + parameters) to (n, d). Its method ``paths(steps)`` makes a model of whole paths.
 
     Examples
     --------

@@ -5,10 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from snpcvx._arrays import Array, Indices, Vector, row_blocks
+from snpcvx._arrays import Array, Indices, Matrix, Vector, row_blocks
 from snpcvx._threads import blas_threads
 from snpcvx.propagation.cheap_draws import cheap_points, for_fitting
-from snpcvx.propagation.coverage import Hole
+from snpcvx.propagation.coverage import Hole, Uncovered
 from snpcvx.propagation.learning import Setting, holes_of
 from snpcvx.simulation import Runs
 from snpcvx.surrogates.choice import FEWEST_RUNS
@@ -52,14 +52,18 @@ class Cloud:
         )
 
 
-def _noise_in(paths: Array, firsts: Indices) -> str | None:
-    """Say how the runs show process noise, given for each the first run with the same inputs."""
-    again = np.flatnonzero(firsts != np.arange(len(paths)))
-    gaps, spread = np.nansum(np.abs(paths[again] - paths[firsts[again]]), axis=(0, 1)), deviations_of(paths)
-    shared = np.isfinite(paths[again] + paths[firsts[again]])
-    differ = (gaps > _NOISY * (shared * spread).sum(axis=(0, 1))).any()
-    ends_differ = (lengths_of(paths[again]) != lengths_of(paths[firsts[again]])).any()
-    return "the same inputs gave different paths" if differ or ends_differ else None
+def noise_in(paths: Array, inputs: Matrix) -> bool:
+    """Say whether runs with the same inputs gave different paths. Those that failed say nothing."""
+    paths, inputs = (each[lengths_of(paths) > 0] for each in (paths, inputs))
+    _, firsts, group = np.unique(inputs, axis=0, return_index=True, return_inverse=True)
+    if not (again := firsts[group.ravel()] != np.arange(len(paths))).any():
+        return False
+    first, second = paths[firsts[group.ravel()][again]], paths[again]
+    gaps = np.abs(second - first)
+    allowed = _NOISY * (np.isfinite(gaps) * deviations_of(paths)).sum(axis=(0, 1))
+    return bool(
+        (np.nansum(gaps, axis=(0, 1)) > allowed).any() or (lengths_of(first) != lengths_of(second)).any()
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -82,8 +86,9 @@ class Emulator:
     @classmethod
     def of(cls, runs: Runs, paths: Array, times: Vector, setting: Setting) -> "Emulator":
         real, good = Bundle(paths, lengths_of(paths)[None]), np.flatnonzero(~runs.failed)
-        _, firsts, group = np.unique(runs.inputs[good], axis=0, return_index=True, return_inverse=True)
-        noise = "the model takes an rng" if setting.random else _noise_in(paths[good], firsts[group.ravel()])
+        firsts, noise = np.unique(runs.inputs[good], axis=0, return_index=True)[1], None
+        if setting.random or noise_in(paths, runs.inputs):
+            noise = "the model takes an rng" if setting.random else "the same inputs gave different paths"
         rows = np.sort(np.random.default_rng(0).permutation(good[firsts])[:_MOST_RUNS])
         if len(rows) < FEWEST_RUNS:
             return cls(runs, real, times, setting, rows, noise=noise)
@@ -97,6 +102,12 @@ class Emulator:
     @cached_property
     def holes(self) -> list[Hole]:
         return holes_of(self.runs, self.setting)
+
+    @cached_property
+    def uncovered(self) -> float:
+        """The probability of the inputs in those holes."""
+        pool = self.setting.pool
+        return Uncovered.of(self.holes, pool, np.full(len(pool), 1 / len(pool))).mass
 
     @cached_property
     def held_out(self) -> Bundle:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,9 +18,9 @@ from snpcvx._limits import check_path_size, check_rows
 from snpcvx.density.samples import as_names, by_row_label
 from snpcvx.propagation.analysing import given_inputs, setting_of
 from snpcvx.propagation.learning import Setting
-from snpcvx.propagation.paths.emulator import Emulator
+from snpcvx.propagation.paths.emulator import Emulator, noise_in
 from snpcvx.propagation.paths.tube import Tube
-from snpcvx.propagation.spending import Spending, varying_inputs
+from snpcvx.propagation.spending import Spending, guide_to, spend_evenly, varying_inputs
 from snpcvx.simulation.evaluation import Evaluator, Failure, Model
 from snpcvx.simulation.noise import takes_rng
 from snpcvx.simulation.paths import PathRows, as_paths, as_times
@@ -27,10 +28,19 @@ from snpcvx.simulation.runs import Runs
 from snpcvx.simulation.simulating import resumable_generator, warn_of_failures
 from snpcvx.surrogates.choice import FEWEST_RUNS
 from snpcvx.surrogates.paths.examples import lengths_of
+from snpcvx.surrogates.surrogate import Surrogate
 
 
 def _last_states(paths: Array) -> Matrix:
     return paths[np.arange(len(paths)), lengths_of(paths) - 1]
+
+
+def _guide(layout: PathRows, spending: Spending) -> Surrogate | None:
+    """Probe the tails only if the last states are smooth. Otherwise the runs may have to be counted."""
+    if not np.isfinite(rows := spending.state()[1]).any():
+        return None
+    paths = layout.paths(rows)
+    return None if noise_in(paths, spending.state()[0].inputs) else guide_to(_last_states(paths), spending)
 
 
 def _tube(runs: Runs, paths: Array, times: Vector, setting: Setting) -> Tube:
@@ -78,8 +88,22 @@ def propagate_paths(
     times : array_like
         The increasing times at which the paths are reported, which may be uneven. A model from the `paths` method
         of `snpcvx.systems` knows its own.
-    rng, vectorized, jobs, executor, progress, store, batch, timeout
-        As for `propagate`. A model that is not vectorized returns one path, with a row for each time.
+    rng : int, numpy.random.Generator or None
+        Seeds the points that are run and the cheap paths.
+    vectorized : bool
+        If False, the model takes the (inputs,) of one run and returns its path, with a row for each time.
+    jobs : int
+        The number of local processes; -1 uses every core.
+    executor : concurrent.futures.Executor, distributed.Client or str, optional
+        Used instead of local processes, as for `propagate`.
+    progress : bool
+        Whether to report on standard error.
+    store : path, optional
+        A file that receives paths as they finish, from which an interrupted call resumes.
+    batch : int, optional
+        The most runs to hand to the model, or to a worker, at once.
+    timeout : float, optional
+        The seconds that a run may take. A longer one is stopped, and fails.
 
     Returns
     -------
@@ -121,7 +145,11 @@ def propagate_paths(
             if evaluator.stores_outputs(law.dim):
                 layout.states(evaluator.names)
             spending = Spending(law, evaluator, budget, generator)
-            spending.run_plain_and_repeat(repeat=not random and budget > FEWEST_RUNS + 1)
+            if random or budget <= FEWEST_RUNS + 1:
+                spending.run_plain(budget)
+            else:
+                spending.begin_with_repeat()
+                spend_evenly(spending, partial(_guide, layout))
     points, rows, weights = spending.state()
     if not np.isfinite(rows[weights > 0]).any():
         raise InputError(
@@ -155,10 +183,14 @@ def analyse_paths(
         early is NaN from then on, or is a shorter entry of the list. One that is NaN anywhere else is a failed run.
     times : array_like
         The increasing times at which the paths are reported.
-    weights, distribution, rng
-        As for `analyse`. Without the `distribution`, intervals are those of counting.
+    weights : array_like, shape (n,), optional
+        Importance weights, one a run, on any scale.
+    distribution : distribution, or list or dict of distributions, optional
+        The law of the inputs, as for `analyse`. Without it, intervals are those of counting.
     names : sequence of str, optional
         The names of the states.
+    rng : int, numpy.random.Generator or None
+        Seeds the cheap paths.
 
     Returns
     -------

@@ -6,14 +6,15 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import special
 
 from snpcvx._arrays import Array, Mask, Matrix
 from snpcvx.density import Region
-from snpcvx.density.samples import Names
+from snpcvx.density.samples import Names, effective_size
 from snpcvx.estimation.answers import Fit
 from snpcvx.estimation.intervals import Verdict
 from snpcvx.propagation.cheap_draws import CheapDraws
-from snpcvx.propagation.coverage import Hole, Uncovered
+from snpcvx.propagation.coverage import Hole
 from snpcvx.propagation.evidence import SurrogateEvidence
 from snpcvx.propagation.learning import FITTED, Lesson
 from snpcvx.propagation.paths.emulator import Cloud, Emulator
@@ -50,6 +51,15 @@ class _RolledOut(Surrogate):
         return self._read(points)[0]
 
     @cached_property
+    def visited(self) -> Matrix:
+        """The runs' values at all times, for a reading that is a `State`."""
+        assert isinstance(self.reading, State)
+        states = self.emulator.real.paths[..., list(self.reading.columns)].reshape(
+            -1, len(self.reading.columns)
+        )
+        return states[np.isfinite(states[:, 0])]
+
+    @cached_property
     def leaves_noise(self) -> bool:
         return bool(np.median(self.misses, axis=0).max() > _SCATTER)
 
@@ -83,13 +93,14 @@ class _PathLesson(Lesson):
     emulator: Emulator = field(kw_only=True)
     reading: Reading = field(kw_only=True)
     brief: bool = field(kw_only=True)
+    index_noise = 5e-3
 
     @cached_property
     def ended(self) -> Mask:
         """The runs that did not fail, but have no such reading."""
         return self.runs.failed & ~self.emulator.runs.failed
 
-    @property
+    @cached_property
     def is_conditional(self) -> bool:
         """Whether the reading is of a time by which a path may have ended."""
         if self.emulator.ending is None or not isinstance(self.reading, State):
@@ -116,22 +127,56 @@ class _PathLesson(Lesson):
     def holes(self) -> list[Hole]:
         return self.emulator.holes
 
-    def uncovered(self, draws: CheapDraws) -> Uncovered:
-        """A path that may or may not have ended is allowed any outcome, as one in a hole is."""
-        found, bundle = super().uncovered(draws), self.emulator.stored(draws.points)
-        if bundle is None or not self.is_conditional:
-            return found
-        _, surely, maybe = self.reading.exists(bundle)
-        return replace(found, draws=found.draws | (~surely & (maybe | ~self.ended.any())))
+    @cached_property
+    def doubtful(self) -> float:
+        """The probability of the paths that the draws may wrongly take as going or ended, over that of those going."""
+        if not self.is_conditional:
+            return 0.0
+        cloud = self.emulator.cloud()
+        likely, surely, maybe = self.reading.exists(cloud.bundle) @ cloud.weights
+        # While no run has ended, no draw is left out.
+        return float((maybe - surely) / max(likely, 1e-300) if self.ended.any() else 1 - surely)
 
 
-class _AmongSurvivors(SurrogateEvidence):
-    """The draws stand for the paths still going. Those that have ended are on neither side, and are counted."""
+@dataclass(frozen=True, eq=False)
+class _PathEvidence(SurrogateEvidence):
+    lesson: _PathLesson
+
+    def _unseen(self, region: Region, tail: float) -> float:
+        return super()._unseen(region, tail) + self.lesson.doubtful
+
+    @property
+    def _search(self) -> str:
+        return "A larger budget may show one."
+
+    def _can_reach(self, region: Region) -> bool:
+        """A state that some run has had at another time is not one that only the surrogate believes in."""
+        surrogate = self.draws.surrogate
+        assert isinstance(surrogate, _RolledOut)
+        if (reached := self.reaches(region)) or not isinstance(surrogate.reading, State):
+            return reached
+        return bool(region.contains(surrogate.visited).any())
+
+    def _jumped(self, region: Region) -> Mask:
+        """Chaos loses a path now and then, in any direction. Only one that was lost into the region shows a regime."""
+        surrogate = self.draws.surrogate
+        return (
+            super()._jumped(region)
+            & region.contains(surrogate.outputs)
+            & ~region.contains(surrogate.held_out)
+        )
 
     def _failing(self, region: Region, level: float) -> Verdict:
-        if (tally := self.tally) is None:
-            return Verdict(float(self.runs.failed.mean()), 0.0, 1.0)
-        return tally.count(tally.failed, np.zeros(len(tally.failed)), level)
+        """The draws stand for the paths still going. Those that have ended are on neither side."""
+        if not self.lesson.ended.any():
+            return super()._failing(region, level)
+        cloud = self.lesson.emulator.cloud()
+        likely, most, least = ~self.lesson.reading.exists(cloud.bundle) @ cloud.weights
+        noise = -special.ndtri((1 - level) / 2) * np.sqrt(
+            abs(likely * (1 - likely)) / effective_size(cloud.weights)
+        )
+        unknown = noise + self.lesson.emulator.uncovered
+        return Verdict(min(likely, 1.0), max(least - unknown, 0.0), min(most + unknown, 1.0))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -142,9 +187,7 @@ class Snapshot(Propagation):
 
     def _evidence_from(self, draws: CheapDraws) -> SurrogateEvidence:
         found = super()._evidence_from(draws)
-        if not self._lesson.ended.any():
-            return found
-        return _AmongSurvivors(found.draws, found.runs, found.setting, found.uncovered, found.tally)
+        return _PathEvidence(draws, self.runs, found.setting, found.uncovered, found.tally, self._lesson)
 
     @property
     def _may_aim(self) -> bool:
