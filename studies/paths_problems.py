@@ -123,7 +123,7 @@ class Problem:
 
 TIMES = np.linspace(0, 3, 31)
 # The chaos case of efficiency.toml, with its reference.
-WING = Question((0, 2), snp.Box([0, 30], [None, None]), 3.0, 3.0, Truth(0.07444, 1.3e-4))
+WING = Question((0, 2), snp.Box([0, 30], [None, None]), 3.0, 3.0, Truth(0.07438, 2e-5))
 HIGH = above(2, 36.5, 2.0, 3.0)
 LORENZ = Problem("Lorenz", snp.systems.lorenz().paths(TIMES), TIMES, [1, 1, 1], 5, WING, HIGH, worth=1e5)
 

@@ -102,10 +102,10 @@ def test_chaos_is_learnt_from_its_steps():
     times = np.linspace(0, 3, 31)
     tube = snp.propagate_paths(snp.systems.lorenz().paths(times), [stats.norm(1, 5)] * 3, 40)
     assert "one pooled step" in tube.method
-    # The reference counts 262,144 runs of the model, and is good to 1.3e-4.
+    # The reference counts four million runs of the model, and is good to 2e-5.
     found = tube.at(3).probability(snp.Box([0, None, 30], [None] * 3))
-    assert holds(found, 0.07444, 0.03)
-    assert found.value == pytest.approx(0.07444, abs=0.002)
+    assert holds(found, 0.07438, 0.03)
+    assert found.value == pytest.approx(0.07438, abs=0.002)
 
 
 @pytest.mark.parametrize("declared", [True, False])

@@ -1,8 +1,9 @@
 """One step for all times. Every run gives an example of it at every time, so it can be learnt very closely."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import product
 
 import numpy as np
 
@@ -23,14 +24,18 @@ _REACH = 0.25
 """Features are held within this share of their range beyond the examples, where the bells stop cancelling."""
 _EVEN = 1e-6
 """Gaps between times that differ by less than this share are equal."""
+_TIMELESS = 0.05
+"""Below this weight the time may not matter at all, and a fit without it is then about twice as close."""
 _SHORT_SHARE = 0.7
 """Uneven gaps are also tried with only this share learnt, the shortest. Longer ones then take several steps."""
 
 
 @dataclass(frozen=True, eq=False)
 class _Pool:
-    """The examples of a layout's steps up to a gap of `longest`, standardised. Their last features are the time at
-    which the step begins and its gap, which count for nothing where they make no difference."""
+    """The examples of a layout's steps up to a gap of `longest`, standardised and shuffled.
+
+    Their last two features are the time at which the step begins, and its gap. `metric` weighs the features.
+    """
 
     layout: Layout
     longest: float
@@ -40,7 +45,6 @@ class _Pool:
     mean: Vector
     units: Vector
     metric: Vector
-    centres: Matrix
 
     @classmethod
     def of(cls, layout: Layout, longest: float) -> "_Pool | None":
@@ -62,17 +66,34 @@ class _Pool:
         metric = relevances(features, rates / units_of(rates)) * np.isfinite(units)
         if not metric.any():
             return None
-        metric /= np.linalg.norm(metric)
-        centres = spread_out(features * metric, min(_CENTRES, len(features) // 2))
-        rows = np.union1d(centres, np.arange(min(len(features), _MOST_EXAMPLES)))
-        return cls(
-            layout, longest, runs[rows], features[rows], rates[rows], mean, units, metric, features[centres]
+        return cls(layout, longest, runs, features, rates, mean, units, metric / np.linalg.norm(metric))
+
+    def autonomous(self) -> "_Pool | None":
+        """Return the pool without the time, if that seems to matter little.
+
+        Its states are weighed more evenly too, since the weights of a rough fit leave a close one too few bells
+        along a weak state.
+        """
+        states, kept = slice(self.rates.shape[1]), np.arange(len(self.units)) != len(self.units) - 2
+        if not 0 < self.metric[-2] < _TIMELESS:
+            return None
+        metric = self.metric * kept
+        metric[states] = np.sqrt(metric[states] * metric[states].max())
+        units = np.where(kept, self.units, np.inf)
+        return replace(
+            self, features=self.features * kept, units=units, metric=metric / np.linalg.norm(metric)
         )
 
+    @cached_property
+    def _centres(self) -> Indices:
+        return spread_out(self.features * self.metric, min(_CENTRES, len(self.features) // 2))
+
     def problem(self, width: float, runs: Mask) -> RadialProblem:
-        rows, metric = runs[self.runs], np.diag(self.metric / width)
+        rows = np.union1d(self._centres, np.arange(min(len(self.runs), _MOST_EXAMPLES)))
+        rows, metric = rows[runs[self.runs[rows]]], np.diag(self.metric / width)
+        centres = self.features[self._centres] @ metric
         degree = 2 if count(len(metric), 2) <= _MOST_QUADRATIC_TERMS else 1
-        return RadialProblem.of(self.features[rows], self.rates[rows], metric, self.centres @ metric, degree)
+        return RadialProblem.of(self.features[rows], self.rates[rows], metric, centres, degree)
 
     def step(self, rate: Expansion) -> Step:
         low, high = self.features.min(axis=0), self.features.max(axis=0)
@@ -110,6 +131,10 @@ def pooled_learners(layout: Layout) -> Iterator[Learner]:
     longest, short = gaps.max(), np.quantile(gaps, _SHORT_SHARE, method="lower") * (1 + _EVEN)
     # Differences over earlier times are known at the reported times only.
     for limit in [longest, *[short] * bool(short < longest and not layout.lags)]:
-        if (pool := _Pool.of(layout, float(limit))) is not None:
-            for fitter in (_Fitter(pool, width) for width in _WIDTHS):
-                yield from (Learner("one pooled step", layout, partial(fitter, each)) for each in _RIDGES)
+        if (timed := _Pool.of(layout, float(limit))) is None:
+            continue
+        for pool, width in product(
+            filter(None, [timed, None if layout.lags else timed.autonomous()]), _WIDTHS
+        ):
+            fitter = _Fitter(pool, width)
+            yield from (Learner("one pooled step", layout, partial(fitter, each)) for each in _RIDGES)
