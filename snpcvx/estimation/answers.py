@@ -302,13 +302,17 @@ class Answers(ABC):
             return None
 
 
+def certainty(region: Region) -> float | None:
+    """Return 1 if a region is all of space, 0 if it is none of it, and otherwise None."""
+    margin = signed_distance(region, np.zeros((1, region.dim)))[0]
+    return float(margin > 0) if np.isinf(margin) else None
+
+
 def probability_of(result: Answers, region: Region, level: float, failed: str) -> Verdict:
     """Return `Answers.probability` for checked arguments, with its doubts in place of warnings."""
     columns, narrow = narrowed(region)
     lost = failed if result._tally.failed.any() else None
-    margin = signed_distance(narrow, np.zeros((1, narrow.dim)))[0]
-    if np.isinf(margin) and lost not in ("inside", "outside"):
-        certain = float(margin > 0)  # The region is all of space, or none of it.
+    if (certain := certainty(narrow)) is not None and lost not in ("inside", "outside"):
         return Verdict(certain, certain, certain)
     part = result.marginal(columns)
     value, low, high, doubts = part._evidence_on(narrow).weigh(narrow, level, failed)

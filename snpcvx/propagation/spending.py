@@ -103,12 +103,17 @@ class Spending:
         self.run(self.next_plain(count), 1.0)
 
     def begin_with_repeat(self) -> None:
-        """Make the runs before the first pause. The second repeats the first, which tests the model for randomness."""
+        """Make the runs before the first pause. The second repeats the first, which tests the model for randomness.
+
+        If either fails, a run that succeeded is repeated too.
+        """
         count = min(_FIRST_PAUSE, self.budget)
         normals, drawn = self._plain[[0, *range(count - 1)]], np.arange(count) != 1
         inputs = self.law.from_normal(normals)
         self._batches.append((inputs, normals, self.evaluator(inputs, drawn.astype(float))))
         self._sampled, self.spent, self._proposals = drawn.tolist(), count, {1.0: count - 1}
+        if (succeeded := np.isfinite(self._batches[0][2][:, 0])).any() and not succeeded[:2].all():
+            self.run(normals[succeeded][:1], None)
 
     def next_plain(self, count: int) -> Matrix:
         """Return the next points of the Sobol sequence."""

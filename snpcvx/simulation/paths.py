@@ -40,7 +40,7 @@ def _one_path(given: Any, count: int) -> Matrix:
     if path.ndim not in (1, 2) or len(path) > count or (len(path) < count and path.shape[1:] == (count,)):
         raise _Misshapen(
             f"A path has shape {path.shape}, and there are {count:,} times. Give it a row for each time, and a "
-            "column for each state. The y of solve_ivp needs transposing."
+            "column for each state. The y of solve_ivp needs transposing. If this path ends early, fill it up with NaN."
         )
     return np.pad(path.reshape(len(path), -1), ((0, count - len(path)), (0, 0)), constant_values=np.nan)
 
@@ -72,7 +72,7 @@ def as_paths(given: Any, runs: int, count: int) -> tuple[Array, Names]:
     a gap is broken, and is NaN throughout.
     """
     names: list[Any] | None = None
-    if isinstance(given, Mapping):
+    if isinstance(given, Mapping) and given:
         parts, names = [_stacked(each, runs, count) for each in given.values()], []
         for key, part in zip(given, parts, strict=True):
             names += [key] if part.shape[2] == 1 else [f"{key}[{j}]" for j in range(part.shape[2])]

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import snpcvx as snp
+from snpcvx.propagation.paths import emulator
 
 TIMES = np.linspace(0, 2, 9)
 START = [stats.norm(1, 0.2), stats.norm(0, 0.1)]
@@ -274,3 +275,91 @@ def test_bad_calls_are_refused(model, options, message):
 def test_bad_questions_are_refused(tube, ask, message):
     with pytest.raises(snp.InputError, match=message):
         ask(tube)
+
+
+@pytest.mark.parametrize(("share", "seed"), [(0.15, 0), (0.03, 1)])
+def test_ends_that_no_rule_predicts_are_counted(share, seed):
+    generator = np.random.default_rng(seed)
+    x = generator.normal(size=(100, 1))
+    lengths = np.where(generator.random((100, 1)) < share, generator.integers(1, 9, (100, 1)), 9)
+    tube = snp.analyse_paths(
+        x, np.where(np.arange(9) < lengths, x * (1 + TIMES), np.nan), TIMES, distribution=stats.norm()
+    )
+    truth = (1 - share) * stats.norm.sf(0.5)
+    assert holds(tube.at(2).probability(above(1.5, 1), failed="outside"), truth)
+    assert holds(tube.probability(above(1.5, 1), start=2), truth)
+
+
+def test_runs_that_are_not_fitted_still_test_the_fit(monkeypatch):
+    monkeypatch.setattr(emulator, "_MOST_RUNS", 30)
+    x = np.random.default_rng(0).normal(size=(600, 2))
+    paths = (x[:, :1] + 10 * (x[:, 1:] > 2.3)) * (1 + TIMES)
+    tube = snp.analyse_paths(x, paths, TIMES, distribution=[stats.norm()] * 2)
+    assert max(tube.errors.values()) < 1e-6  # None of the 30 met the jump.
+    assert holds(tube.at(1).probability(above(4, 1)), 1 - stats.norm.cdf(2) * stats.norm.cdf(2.3))
+
+
+@pytest.mark.parametrize("seed", [3, 4])
+def test_window_allows_for_its_unpredictable_times(seed):
+    def model(x):
+        return np.column_stack([x[:, 0], x[:, 0], -20 + 0.42 / (1e5 * x[:, 1] % 1)])
+
+    tube = snp.propagate_paths(model, [stats.norm()] * 2, 60, times=[0, 1, 2], rng=seed)
+    with quietly():
+        assert holds(tube.probability(above(1, 1)), 1 - 0.98 * stats.norm.cdf(1))
+
+
+def test_earlier_states_do_not_vouch_for_a_far_tail():
+    def model(x):
+        paths = (x + 5) * np.exp(-TIMES)
+        paths[:, -1] = np.minimum(paths[:, -1], 8.6 * np.exp(-2))
+        return paths
+
+    tube = snp.propagate_paths(model, stats.norm(), 30, times=TIMES)
+    with pytest.warns(snp.SnpWarning, match="No run is in the region"):
+        assert tube.at(2).probability(above(8.7 * np.exp(-2), 1)).low == 0
+
+
+def test_paths_too_large_to_keep_give_the_same_answers(monkeypatch):
+    def asked(numbers):
+        monkeypatch.setattr(emulator, "_MOST_NUMBERS", numbers)
+        tube = snp.propagate_paths(throw, [stats.uniform(5, 4), stats.norm(3, 0.5)], 30, times=TIMES)
+        found = (
+            tube.probability(snp.Box([None, 4], [None, None])),
+            tube.at(1.25).quantile(0.5, 0, failed="ignore"),
+        )
+        return found, tube._emulator.cloud().bundle.paths.size
+
+    (kept, size), (again, nothing) = asked(512 * 27), asked(100)
+    assert (kept, size, nothing) == (again, 512 * 18, 0)
+
+
+def test_state_that_is_constant_but_for_rounding_spoils_nothing():
+    def model(x):
+        cos, sin = np.cos(x + TIMES), np.sin(x + TIMES)
+        return np.stack([cos, sin, cos**2 + sin**2], axis=2)
+
+    assert min(snp.propagate_paths(model, stats.norm(0, 0.3), 30, times=TIMES).errors.values()) < 1e-4
+
+
+def test_noise_is_found_though_the_first_run_fails():
+    own, first = np.random.default_rng(0), []
+
+    def model(x):
+        first.append(x[0])
+        return np.nan if x[0] == first[0] else x + 0.05 * own.normal(size=9)
+
+    with pytest.warns(snp.SnpWarning, match="2 of 30 runs failed"):
+        tube = snp.propagate_paths(model, stats.norm(), 30, times=TIMES, vectorized=False)
+    assert "process noise" in tube.method
+
+
+def test_backward_paths_are_reported_by_the_time_elapsed():
+    tube = snp.propagate_paths(snp.systems.van_der_pol(1, mu=0).paths(-TIMES), START, 4)
+    assert np.array_equal(tube.times, TIMES)
+    assert tube.paths == pytest.approx(swing(tube.runs.inputs, -TIMES), abs=1e-7)
+
+
+def test_all_of_space_is_certain_to_be_entered(tube):
+    everywhere = snp.Box([None, None], [None, None])
+    assert (tube.probability(everywhere).low, tube.probability(~everywhere).high) == (1, 0)

@@ -2,10 +2,11 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from snpcvx._arrays import Array, Indices, Matrix, Vector, row_blocks
+from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector, row_blocks
 from snpcvx._threads import blas_threads
 from snpcvx.propagation.cheap_draws import cheap_points, for_fitting
 from snpcvx.propagation.coverage import Hole, Uncovered
@@ -14,11 +15,11 @@ from snpcvx.simulation import Runs
 from snpcvx.surrogates.choice import FEWEST_RUNS
 from snpcvx.surrogates.paths.choice import choose_form
 from snpcvx.surrogates.paths.ending import Ending, choose_ending
-from snpcvx.surrogates.paths.examples import PathExamples, PathFit, deviations_of, lengths_of
+from snpcvx.surrogates.paths.examples import ROUNDING, PathExamples, PathFit, deviations_of, lengths_of
 from snpcvx.surrogates.points import InputPoints
 
-_MOST_RUNS = 1_000
-"""A random part of more runs than this is fitted. All of them are counted."""
+_MOST_RUNS, _MOST_SURPRISES = 1_000, 200
+"""A random part of more runs than the first is fitted. The others test the fit, and so many of the worst are kept."""
 _MOST_DRAWS, _FEWEST_DRAWS, _MOST_NUMBERS = 2**16, 2**9, 2**25
 """Cheap paths are as many as keep so many numbers in memory, within the first two limits."""
 _BLOCK = 2**21
@@ -60,28 +61,39 @@ def noise_in(paths: Array, inputs: Matrix) -> bool:
         return False
     first, second = paths[firsts[group.ravel()][again]], paths[again]
     gaps = np.abs(second - first)
+    gaps[gaps <= ROUNDING * np.abs(first)] = 0
     allowed = _NOISY * (np.isfinite(gaps) * deviations_of(paths)).sum(axis=(0, 1))
     return bool(
         (np.nansum(gaps, axis=(0, 1)) > allowed).any() or (lengths_of(first) != lengths_of(second)).any()
     )
 
 
+class Tests(NamedTuple):
+    """Some `rows` of the runs, the probability that each stands for, and their `paths` as predicted without them."""
+
+    rows: Indices
+    weights: Vector
+    paths: Bundle
+
+
 @dataclass(frozen=True, eq=False)
 class Emulator:
-    """The runs, each by its last state, and their `real` paths; and the best `fit` to those in `rows`, if any.
+    """The runs, each by its last state, and their `real` paths; and the best `fit` to the `examples`, if any.
 
-    `errors` holds the error of each form tried, and `noise` says how process noise showed, if it did.
+    `order` lists the runs that can test the fit, the examples first. `errors` holds the error of each form tried,
+    and `noise` says how process noise showed, if it did.
     """
 
     runs: Runs
     real: Bundle
     times: Vector
     setting: Setting
-    rows: Indices
+    noise: str | None
+    order: Indices
+    examples: PathExamples | None = None
     fit: PathFit | None = None
     ending: Ending | None = None
     errors: dict[str, float] = field(default_factory=dict)
-    noise: str | None = None
 
     @classmethod
     def of(cls, runs: Runs, paths: Array, times: Vector, setting: Setting) -> "Emulator":
@@ -89,15 +101,48 @@ class Emulator:
         firsts, noise = np.unique(runs.inputs[good], axis=0, return_index=True)[1], None
         if setting.random or noise_in(paths, runs.inputs):
             noise = "the model takes an rng" if setting.random else "the same inputs gave different paths"
-        rows = np.sort(np.random.default_rng(0).permutation(good[firsts])[:_MOST_RUNS])
-        if len(rows) < FEWEST_RUNS:
-            return cls(runs, real, times, setting, rows, noise=noise)
+        order = np.random.default_rng(0).permutation(good[firsts])
+        order = order[np.argsort(runs.weights[order] > 0, kind="stable")]  # Probes are the most valuable.
+        order[:_MOST_RUNS].sort()
+        if len(rows := order[:_MOST_RUNS]) < FEWEST_RUNS:
+            return cls(runs, real, times, setting, noise, order)
         points = for_fitting(setting.points, setting.law)[rows]
         examples = PathExamples(points, paths[rows], times, setting.marginal_pool, setting.gridded)
         with blas_threads(1):
             fit, errors = choose_form(examples, stepping=noise is None)
             ending = choose_ending(examples, fit.held_out) if (examples.lengths < len(times)).any() else None
-        return cls(runs, real, times, setting, rows, fit, ending, errors, noise)
+        return cls(runs, real, times, setting, noise, order, examples, fit, ending, errors)
+
+    @cached_property
+    def _spare(self) -> Bundle:
+        """The predicted paths of the runs that were not fitted."""
+        return self.rolled_out(self.setting.points[self.order[_MOST_RUNS:]], len(self.times))
+
+    @cached_property
+    def tests(self) -> Tests:
+        """The examples, and those of the other runs that the fit misses most. These stand for themselves alone."""
+        assert self.fit is not None and self.examples is not None
+        rows, others = np.split(self.order, [_MOST_RUNS])
+        lengths = np.full(len(rows), len(self.times)) if self.ending is None else self.ending.held_out
+        misses = np.nanmax(
+            np.abs(self._spare.paths - self.real.paths[others]) / self.examples.scales, axis=(1, 2)
+        )
+        worst = np.argsort(-misses)[:_MOST_SURPRISES]
+        own, weights = self.runs.weights[others[worst]], self.runs.weights[rows]
+        weights = np.append(weights * (self.runs.weights[self.order].sum() - own.sum()) / weights.sum(), own)
+        paths = np.concatenate([self.fit.held_out, self._spare.paths[worst]])
+        lengths = np.append(lengths, self._spare.lengths[0, worst])
+        return Tests(np.append(rows, others[worst]), weights, Bundle(paths, lengths[None]))
+
+    @cached_property
+    def lost_ends(self) -> Mask:
+        """For each run, whether its path ended where the cheap ones cannot be expected to."""
+        lost, (rows, others) = np.zeros(len(self.runs), dtype=bool), np.split(self.order, [_MOST_RUNS])
+        if self.fit is not None:
+            true, possible = self.real.lengths[0, others], self._spare.lengths
+            lost[others] = (true < possible.min(axis=0)) | (true > possible.max(axis=0))
+            lost[rows] = False if self.ending is None else self.ending.lost
+        return lost
 
     @cached_property
     def holes(self) -> list[Hole]:
@@ -108,13 +153,6 @@ class Emulator:
         """The probability of the inputs in those holes."""
         pool = self.setting.pool
         return Uncovered.of(self.holes, pool, np.full(len(pool), 1 / len(pool))).mass
-
-    @cached_property
-    def held_out(self) -> Bundle:
-        """The paths of `rows`, each as predicted without its run."""
-        assert self.fit is not None
-        lengths = np.full(len(self.rows), len(self.times)) if self.ending is None else self.ending.held_out
-        return Bundle(self.fit.held_out, lengths[None])
 
     def blocks(self, count: int) -> list[slice]:
         return row_blocks(count, self.real.paths[0].size, _BLOCK)
@@ -145,12 +183,21 @@ class Emulator:
         if size not in self._clouds:
             generator = np.random.default_rng(self.setting.seed)
             points, weights = cheap_points(self.setting.law, size, generator)
-            picks = generator.integers(2**20, size=size)
-            self._clouds[size] = Cloud(points, weights, picks, self.rolled_out(points, count))
+            bundle = self.rolled_out(points, count) if size <= fitting else self._lengths_alone(points)
+            self._clouds[size] = Cloud(points, weights, generator.integers(2**20, size=size), bundle)
         if (most := min(most, size)) not in self._clouds:
             self._clouds[most] = self._clouds[size].first(most)
         return self._clouds[most]
 
+    def _lengths_alone(self, points: InputPoints) -> Bundle:
+        """Paths too large to keep are rolled out again for each question."""
+        n, count = len(points.inputs), len(self.times)
+        if self.ending is None:
+            return Bundle(np.empty((n, 0, 0)), np.full((1, n), count))
+        lengths = [self.rolled_out(points[block], count).lengths for block in self.blocks(n)]
+        return Bundle(np.empty((n, 0, 0)), np.hstack(lengths))
+
     def stored(self, points: InputPoints) -> Bundle | None:
-        """Return the paths of these very points, if they are a cloud's."""
-        return next((cloud.bundle for cloud in self._clouds.values() if cloud.points is points), None)
+        """Return the paths of these very points, if a cloud has kept them."""
+        kept = (each for each in self._clouds.values() if each.bundle.paths.size)
+        return next((cloud.bundle for cloud in kept if cloud.points is points), None)

@@ -84,7 +84,7 @@ def propagate_paths(
     inputs : distribution, or list or dict of distributions
         As for `propagate`: uncertain initial states and parameters alike.
     budget : int
-        The most runs of the model, at least 2. One of them repeats the first, to find any process noise.
+        The most runs of the model, at least 2. From 8 on, one of them repeats another, to find any process noise.
     times : array_like
         The increasing times at which the paths are reported, which may be uneven. A model from the `paths` method
         of `snpcvx.systems` knows its own.
@@ -130,6 +130,7 @@ def propagate_paths(
     check_rows(budget := as_count(budget, "The budget", 2))
     if times is None and own is None:
         raise InputError("The paths need their times. Pass times=, with one for each row of a path.")
+    own = own and np.abs(own)  # A backward run is reported by the time elapsed.
     reported = as_times(own if times is None else times)  # type: ignore[arg-type]
     if own is not None and not (len(own) == len(reported) and np.allclose(own, reported, 1e-6, 0)):
         raise InputError(
@@ -145,7 +146,7 @@ def propagate_paths(
             if evaluator.stores_outputs(law.dim):
                 layout.states(evaluator.names)
             spending = Spending(law, evaluator, budget, generator)
-            if random or budget <= FEWEST_RUNS + 1:
+            if random or budget < FEWEST_RUNS:
                 spending.run_plain(budget)
             else:
                 spending.begin_with_repeat()

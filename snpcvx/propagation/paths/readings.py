@@ -1,6 +1,7 @@
 """Numbers read off a path. Each is a function of the inputs, and so can be questioned like any model's outputs."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -8,7 +9,9 @@ import numpy as np
 from snpcvx._arrays import Array, Mask, Matrix
 from snpcvx.density import HalfSpace, Region
 from snpcvx.density.regions import narrowed, signed_distance
-from snpcvx.propagation.paths.emulator import Bundle
+from snpcvx.propagation.learning import TRUSTED_ERROR
+from snpcvx.propagation.paths.emulator import Bundle, Emulator
+from snpcvx.surrogates.paths.examples import NARROWEST, deviations_of
 
 ENTERED = HalfSpace([-1.0], 0.0)
 """The values of an `Approach` at which the path has been in the region."""
@@ -38,9 +41,10 @@ class State:
 class Depths:
     """How deep paths have been in a region of some `columns`, at each time from `first` on. Outside, it is negative."""
 
-    def __init__(self, region: Region, columns: tuple[int, ...], first: int, real: Bundle) -> None:
+    def __init__(self, region: Region, columns: tuple[int, ...], first: int, emulator: Emulator) -> None:
         limited, self._region = narrowed(region)
         self._columns, self.first = [columns[j] for j in limited], first
+        self._emulator, real = emulator, emulator.real
         self._known: WeakKeyDictionary[Bundle, Matrix] = WeakKeyDictionary()
         every = np.concatenate([self._at(path[np.isfinite(path[:, 0])]) for path in real.paths])
         self.farthest = -2 * float(np.abs(every).max()) or -1.0
@@ -54,6 +58,11 @@ class Depths:
             depths[(depths == 0) & ~self._region.contains(points)] = -np.finfo(float).tiny
         return depths.reshape(states.shape[:-1])
 
+    def each_time(self, paths: Array) -> Matrix:
+        """Return the depths of a few paths from `first` on, with NaN where they have ended."""
+        later = paths[:, self.first :]
+        return np.where(np.isfinite(later[..., 0]), self._at(later), np.nan)
+
     def so_far(self, bundle: Bundle) -> Matrix:
         """Return each path's greatest depth up to each time, with a row for each time."""
         if bundle not in self._known:
@@ -62,6 +71,28 @@ class Depths:
                 row[:] = self._at(states)
             self._known[bundle] = np.maximum.accumulate(depths, out=depths)
         return self._known[bundle]
+
+    @cached_property
+    def _unpredictable(self) -> Mask:
+        """The times from `first` on at which the depth is not predicted well enough to trust."""
+        tests = self._emulator.tests
+        real = self.each_time(self._emulator.real.paths[tests.rows])
+        going = tests.weights @ np.isfinite(real)
+        missed = tests.weights @ np.nan_to_num(np.abs(self.each_time(tests.paths.paths) - real))
+        spread = deviations_of(real[..., None])[:, 0]
+        allowed = TRUSTED_ERROR * np.maximum(spread, NARROWEST * spread.max())
+        return np.asarray((missed > going * allowed) & (spread > 0))
+
+    def unforeseen(self, stop: int) -> Mask | None:
+        """Say which runs are in the region at unpredictable times alone; or None, if there are none before `stop`."""
+        if not (rough := self._unpredictable[: stop - self.first]).any():
+            return None
+        inside = self._inside[:, : len(rough)]
+        return np.asarray(inside[:, rough].any(axis=1) & ~inside[:, ~rough].any(axis=1))
+
+    @cached_property
+    def _inside(self) -> Mask:
+        return self.each_time(self._emulator.real.paths) >= 0
 
     def stepped_over(self, real: Bundle, stop: int) -> Mask:
         """Say which paths would enter the region on a straight line between two of their times before `stop`."""

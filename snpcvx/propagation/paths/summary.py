@@ -10,7 +10,8 @@ from snpcvx.propagation.paths.snapshot import snapshot
 
 def _how(emulator: Emulator, columns: tuple[int, ...]) -> str:
     # The first time is left out, since it mostly repeats the inputs.
-    stops = range(2, max(int(emulator.real.lengths.max()), 2) + 1)
+    longest = int(emulator.real.lengths.max())
+    stops = range(min(longest, 2), longest + 1)
     parts = (snapshot(emulator, State(stop, columns), None, brief=True) for stop in stops)
     verdicts = [(part.surrogate is not None, part.errors, part.method) for part in parts]
     tested = [(trusted, *errors.values()) for trusted, errors, _ in verdicts if errors]
@@ -24,7 +25,7 @@ def _how(emulator: Emulator, columns: tuple[int, ...]) -> str:
     if trusted.all():
         return f"surrogate: {name}, with {measured}, and {percent(errors.max())} at the worst"
     first = int(trusted.argmin())
-    lapse = f"{count - trusted.sum():,.0f} of {count:,} later times, first at {emulator.times[first + 1]:g}"
+    lapse = f"{count - trusted.sum():,.0f} of {count:,} later times, first at {emulator.times[stops[first] - 1]:g}"
     if trusted.mean() > 0.5:
         return f"surrogate: {name}, with {measured}; the runs answer alone at {lapse}"
     if np.median(errors) <= TRUSTED_ERROR:

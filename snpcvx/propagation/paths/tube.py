@@ -16,7 +16,7 @@ from snpcvx._errors import InputError, SnpWarning, check_choice
 from snpcvx.density import Region
 from snpcvx.density.regions import check_region
 from snpcvx.density.samples import Dimension, Names, dimensions
-from snpcvx.estimation.answers import FAILED, FAILED_QUANTILE, probability_of, quantile_of
+from snpcvx.estimation.answers import FAILED, FAILED_QUANTILE, certainty, probability_of, quantile_of
 from snpcvx.estimation.intervals import Probability, Verdict
 from snpcvx.propagation.paths.emulator import Emulator
 from snpcvx.propagation.paths.readings import ENTERED, Approach, Depths, State
@@ -45,7 +45,8 @@ class Tube:
     ----------
     times : ndarray, shape (times,)
     paths : ndarray, shape (n, times, states)
-        The path of every run. It is NaN after its end, and throughout if the run failed.
+        The path of every run. It is NaN after its end, and throughout if the run failed. Some runs were placed on
+        purpose, so count paths with `runs.weights`.
     runs : Runs
         Every run of the model, with the last state of its path as its outputs.
     names : tuple of str or None
@@ -163,6 +164,10 @@ class Tube:
         """
         level = as_fraction(level, "The level")
         depths, window, doubts = self._entering(region, start, end, failed)
+        if (certain := certainty(region)) == 0 and not self.runs.failed.any():
+            return Probability(0.0, 0.0, 0.0, level)
+        if certain and (self._emulator.real.lengths == len(self.times)).all():
+            return Probability(1.0, 1.0, 1.0, level)
         whole = snapshot(self._emulator, Approach(window.stop, depths), None)
         found = probability_of(whole, ENTERED, level, failed)
         _warn([*found.doubts, *doubts])
@@ -316,7 +321,7 @@ class Tube:
             )
         check_region(region, len(self._columns), self.names)
         real, window = self._emulator.real, self._window(start, end)
-        depths = Depths(region, self._columns, window.start, real)
+        depths = Depths(region, self._columns, window.start, self._emulator)
         seen = Approach(window.stop, depths)(real)[0, :, 0] >= 0
         over = np.count_nonzero(depths.stepped_over(real, window.stop) & ~seen)
         doubt = (

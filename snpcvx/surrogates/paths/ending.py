@@ -15,6 +15,8 @@ from snpcvx.surrogates.points import InputPoints
 
 _UNSEEN = 3
 """The ends are in doubt for as large a share of the paths as were predicted wrongly, and so many runs more."""
+_NEAR_END = 0.02
+"""An end that is predicted within this share of the times, or within one, is only a little off."""
 _LAST_STEPS, _OTHER_STEPS = 2, 10
 """A boundary is fitted to so many of each path's last states, and so many of the others."""
 _MOST_CURVED_STATES = 8
@@ -33,11 +35,12 @@ def _first_above(scores: Matrix, threshold: float) -> Indices:
 
 @dataclass(frozen=True, eq=False)
 class Ending:
-    """A `score` that may be off by `play`, and the runs' `held_out` lengths."""
+    """A `score` that may be off by `play`, the runs' `held_out` lengths, and those runs whose ends it has `lost`."""
 
     score: Score
     play: float
     held_out: Indices
+    lost: Mask
 
     def lengths(self, points: InputPoints, paths: Array) -> Indices:
         """Return three rows: the paths' likely lengths, the shortest that they may be, and the longest."""
@@ -141,15 +144,23 @@ def _scores(examples: PathExamples, rolled: Array) -> Iterator[tuple[Score, Matr
         yield partial(_score_by_inputs, surrogate.smooth), _overdue(lengths - surrogate.residuals, rolled)
 
 
+def _tested(examples: PathExamples, rolled: Array, score: Score, held_out: Matrix) -> Ending:
+    lengths, scores = _first_above(held_out, 0.0), score(examples.points, rolled)
+    misses = np.abs(lengths - examples.lengths)
+    # A length changes when the threshold passes one of the score's running maxima.
+    closeness = np.sort(np.abs(np.maximum.accumulate(scores[:, 1:], axis=1)).min(axis=1))
+    play = float(closeness[min(int(np.count_nonzero(misses)) + _UNSEEN, len(lengths)) - 1])
+    beyond = (examples.lengths < _first_above(scores, -play)) | (
+        examples.lengths > _first_above(scores, play)
+    )
+    return Ending(score, play, lengths, beyond | (misses > max(_NEAR_END * scores.shape[1], 1)))
+
+
 def choose_ending(examples: PathExamples, rolled: Array) -> Ending:
     """Return the rule that best predicts the lengths of the runs, given their held-out paths in `rolled`."""
     endings = []
     for score, held_out in _scores(examples, rolled):
-        lengths = _first_above(held_out, 0.0)
-        wrong = int(np.count_nonzero(lengths != examples.lengths))
-        # A length changes when the threshold passes one of the score's running maxima.
-        closeness = np.sort(np.abs(np.maximum.accumulate(held_out[:, 1:], axis=1)).min(axis=1))
-        endings.append(Ending(score, float(closeness[min(wrong + _UNSEEN, len(lengths)) - 1]), lengths))
-        if not wrong:
+        endings.append(_tested(examples, rolled, score, held_out))
+        if np.array_equal(endings[-1].held_out, examples.lengths):
             break
     return min(endings, key=lambda each: np.abs(each.held_out - examples.lengths).sum())

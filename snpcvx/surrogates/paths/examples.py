@@ -11,7 +11,9 @@ from snpcvx.surrogates.points import InputPoints
 
 FOLDS = 5
 """Whole paths are held out in so many parts. More would overstate the errors less, and each costs a whole fit."""
-_NARROWEST = 1e-3
+ROUNDING = 1e-14
+"""A spread below this share of a quantity's size is the rounding of a constant."""
+NARROWEST = 1e-3
 """A state's spread counts as at least this share of its greatest, lest paths that merge be judged by their rounding."""
 
 
@@ -21,11 +23,14 @@ def lengths_of(paths: Array) -> Indices:
 
 
 def deviations_of(paths: Array) -> Matrix:
-    """Return each state's mean distance from its mean, at each time, among the paths still going."""
+    """Return each state's mean distance from its mean, at each time, among the paths still going.
+
+    One that is the same in all of them but for rounding has none.
+    """
     counts = np.maximum(np.isfinite(paths).sum(axis=0), 1)
-    # Measured from one of the paths, a state that they all share has no deviation at all.
     offsets = paths - paths[lengths_of(paths).argmax()]
-    return np.nansum(np.abs(offsets - np.nansum(offsets, axis=0) / counts), axis=0) / counts
+    deviations = np.nansum(np.abs(offsets - np.nansum(offsets, axis=0) / counts), axis=0) / counts
+    return np.where(deviations > ROUNDING * np.nansum(np.abs(paths), axis=0) / counts, deviations, 0.0)
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +63,7 @@ class PathExamples:
         """The unit of each state's error at each time; infinite for a state that is the same in every run."""
         deviations = deviations_of(self.paths)
         greatest = deviations.max(axis=0)
-        return np.where(greatest > 0, np.maximum(deviations, _NARROWEST * greatest), np.inf)
+        return np.where(greatest > 0, np.maximum(deviations, NARROWEST * greatest), np.inf)
 
     def miss(self, predicted: Array, rows: Mask | slice = slice(None)) -> float:
         """Return a typical error, as a share of the states' spread.

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector
-from snpcvx.surrogates.paths.examples import PathExamples, PathFit
+from snpcvx.surrogates.paths.examples import ROUNDING, PathExamples, PathFit
 from snpcvx.surrogates.paths.principal import principal_fit
 from snpcvx.surrogates.points import InputPoints
 
@@ -44,7 +44,8 @@ def unshown_inputs(examples: PathExamples) -> Indices:
 
 def units_of(columns: Matrix) -> Vector:
     """Return each column's deviation, or infinity if it is constant, so that dividing by it leaves the column out."""
-    return np.where(np.ptp(columns, axis=0) > 0, columns.std(axis=0), np.inf)
+    deviations = (columns - columns[0]).std(axis=0)
+    return np.where(deviations > ROUNDING * np.abs(columns).mean(axis=0), deviations, np.inf)
 
 
 def standardised(columns: Matrix) -> Matrix:
