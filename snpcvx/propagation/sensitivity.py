@@ -91,7 +91,7 @@ def _mean_square_error(
 def _unknown_mass(lesson: Lesson) -> tuple[float, list[str]]:
     """Return the probability of the inputs at which the runs show nothing of the model, and the causes."""
     mass = float(lesson.runs.weights @ lesson.runs.failed)
-    causes = ["some runs failed"] * bool(mass)
+    causes = ["some runs failed or gave no value"] * bool(mass)
     if lesson.setting.law_known:
         pool = lesson.setting.pool
         uncovered = Uncovered.of(lesson.holes, pool, np.full(len(pool), 1 / len(pool)))

@@ -2,6 +2,7 @@
 
 import inspect
 import os
+import reprlib
 import secrets
 import traceback
 import warnings
@@ -41,6 +42,8 @@ _PATIENCE_WITH_VALUES = 8
 """The same for runs that return no numbers. It is not 1, since a model may return None for a run that fails."""
 _PIECES = 256
 """A lost batch is cut into this many, since halving would start a process for every step of the search."""
+_SHORT = reprlib.Repr()
+_SHORT.maxlist, _SHORT.maxstring = 12, 80
 NOT_FINITE = "returned NaN or infinity"
 
 
@@ -341,7 +344,7 @@ class Evaluator:
             return outcome.values[:, [position[name] for name in self.names]]
         if names and self.names and names != self.names:
             raise InputError(
-                f"The model named its outputs {list(names)}, and {list(self.names)} before. "
+                f"The model named its outputs {_SHORT.repr(list(names))}, and {_SHORT.repr(list(self.names))} before. "
                 f"Return the same names{'' if outcome.keyed else ' in the same order'} for every run, "
                 "or start a new store."
             )

@@ -68,8 +68,8 @@ def _stacked(given: Any, runs: int, count: int) -> Array:
 def as_paths(given: Any, runs: int, count: int) -> tuple[Array, Names]:
     """Return the paths of some runs, and the names of their states. Those of a dict are its keys.
 
-    A path ends at the first time at which a state is not finite, and is NaN from there. One that goes on after such
-    a gap is broken, and is NaN throughout.
+    A path ends at the first time at which a state is NaN, and is NaN from there. One that goes on after such a gap,
+    or that overflows, is broken, and is NaN throughout.
     """
     names: list[Any] | None = None
     if isinstance(given, Mapping) and given:
@@ -85,6 +85,7 @@ def as_paths(given: Any, runs: int, count: int) -> tuple[Array, Names]:
         raise _Misshapen(f"The states need distinct names, not {names}.")
     finite = np.isfinite(paths).all(axis=2)
     whole = (finite[:, 1:] <= finite[:, :-1]).all(axis=1, keepdims=True)
+    whole &= ~np.isinf(paths).any(axis=(1, 2))[:, None]
     return np.where((finite & whole)[..., None], paths, np.nan), names and tuple(map(str, names))  # type: ignore[return-value]
 
 

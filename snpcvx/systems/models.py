@@ -34,7 +34,10 @@ class Paths:
     reported_times: tuple[float, ...]
 
     def __call__(self, inputs: ArrayLike) -> Array:
-        return self.system.states_at(inputs, self.reported_times)
+        # NaN would say that the path has come to a proper end.
+        return np.nan_to_num(
+            self.system.states_at(inputs, self.reported_times), nan=np.inf, posinf=np.inf, neginf=-np.inf
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -72,7 +75,8 @@ class System:
         Returns
         -------
         callable
-            From (n, inputs) to (n, len(times), states). A path that blows up is NaN from then on.
+            From (n, inputs) to (n, len(times), states). A path that blows up is infinite from then on,
+            which makes it a failed run.
 
         Examples
         --------

@@ -363,3 +363,31 @@ def test_backward_paths_are_reported_by_the_time_elapsed():
 def test_all_of_space_is_certain_to_be_entered(tube):
     everywhere = snp.Box([None, None], [None, None])
     assert (tube.probability(everywhere).low, tube.probability(~everywhere).high) == (1, 0)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_whole_number_states_keep_their_error(seed):
+    def model(x):
+        return np.round(x[:, :1] * np.exp(-x[:, 1:] * TIMES))
+
+    late = snp.propagate_paths(
+        model, [stats.norm(200, 20), stats.uniform(0.5, 0.5)], 60, times=TIMES, rng=seed
+    ).at(2)
+    rates = np.linspace(0.5, 1, 2001)
+    for count in (35, 45, 55):
+        truth = stats.norm(200, 20).sf((count - 0.5) * np.exp(2 * rates)).mean()
+        assert holds(late.probability(above(count, 1)), truth, 0.12)
+
+
+def test_path_that_overflows_has_failed():
+    with pytest.warns(snp.SnpWarning, match="runs failed"):
+        tube = snp.propagate_paths(
+            snp.systems.from_ode(lambda t, x: x * x, 1).paths(TIMES), stats.uniform(), 6
+        )
+    assert np.array_equal(tube.runs.failed, tube.runs.inputs[:, 0] > 0.5)
+
+
+def test_times_over_many_decades_are_found():
+    times = np.geomspace(1e-6, 1e4, 11)
+    tube = snp.propagate_paths(lambda x: x * np.log(times), stats.norm(), 4, times=times)
+    assert np.array_equal(tube.at(1e4 * (1 + 1e-10)).runs.outputs, tube.runs.outputs)

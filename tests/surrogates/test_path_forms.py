@@ -3,10 +3,11 @@ import pytest
 from scipy.spatial.distance import pdist
 
 from snpcvx.surrogates.families import hermite_terms
-from snpcvx.surrogates.paths.choice import choose_form
+from snpcvx.surrogates.paths.choice import _Stepped, choose_form
 from snpcvx.surrogates.paths.ending import choose_ending
 from snpcvx.surrogates.paths.examples import PathExamples
-from snpcvx.surrogates.paths.stepping import unshown_inputs
+from snpcvx.surrogates.paths.principal import principal_fit
+from snpcvx.surrogates.paths.stepping import Layout, unshown_inputs
 from snpcvx.surrogates.points import InputPoints
 from snpcvx.surrogates.radial import RadialProblem, spread_out
 
@@ -133,3 +134,9 @@ def test_spread_out_points_are_farther_apart_than_any_other_is_from_them():
     chosen = x[spread_out(x, 20)]
     assert pdist(chosen).min() >= np.linalg.norm(x[:, None] - chosen, axis=2).min(axis=1).max()
     assert len(spread_out(np.repeat(x[:3], 5, axis=0), 10)) == 3
+
+
+def test_stepped_path_that_runs_away_goes_on_by_the_direct_form():
+    examples = examples_of(lambda x: (x * np.arange(1, 7))[..., None], 1, range(6))
+    doubling = _Stepped(Layout(examples, 0, np.arange(0)), lambda k, seen: 2 * seen, principal_fit(examples))
+    assert doubling(InputPoints(np.array([[1.0]])), 6)[0, :, 0] == pytest.approx([1, 2, 4, 8, 5, 6])

@@ -33,9 +33,9 @@ def test_forced_paths_match_scipy(sign):
     assert snp.systems.from_ode(forced, 1).paths(times)([[1, 0]])[0] == pytest.approx(expected, abs=1e-7)
 
 
-def test_path_that_blows_up_ends():
+def test_path_that_blows_up_is_infinite():
     path = snp.systems.from_ode(lambda t, x: x * x, 1).paths([0, 0.5, 2, 3])([1.0])[0, :, 0]
-    assert path == pytest.approx([1, 2, np.nan, np.nan], nan_ok=True)
+    assert path == pytest.approx([1, 2, np.inf, np.inf])
 
 
 @pytest.mark.parametrize("times", [[], [1, 0.5], [-1, 1], [0, np.nan], [0, 1.5], [0, -1]])

@@ -49,6 +49,11 @@ class RolledOut(Surrogate):
         return states[np.isfinite(states[:, 0])]
 
     @cached_property
+    def _beyond_rounding(self) -> Matrix:
+        """A roll-out from rounded states does not average their rounding away, so all of a residual is its error."""
+        return self.residuals
+
+    @cached_property
     def leaves_noise(self) -> bool:
         return bool(np.median(self.misses, axis=0).max() > _SCATTER)
 

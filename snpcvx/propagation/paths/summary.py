@@ -22,6 +22,9 @@ def _how(emulator: Emulator, columns: tuple[int, ...]) -> str:
     measured = (
         f"an error on held-out paths of {percent(np.median(errors))} of the states' spread at the median time"
     )
+    measured += ", most of it from a few paths" * bool(
+        np.median(errors) > TRUSTED_ERROR and trusted.mean() > 0.5
+    )
     if trusted.all():
         return f"surrogate: {name}, with {measured}, and {percent(errors.max())} at the worst"
     first = int(trusted.argmin())
@@ -39,4 +42,8 @@ def _how(emulator: Emulator, columns: tuple[int, ...]) -> str:
 def method_of(emulator: Emulator, columns: tuple[int, ...]) -> str:
     lengths = emulator.real.lengths[0]
     early = np.count_nonzero((lengths > 0) & (lengths < len(emulator.times)))
-    return _how(emulator, columns) + f"; {early:,} of the paths end early" * bool(early)
+    return (
+        _how(emulator, columns)
+        + f"; {early:,} of the paths end early" * bool(early)
+        + ", and none reaches the last time" * bool(lengths.max() < len(emulator.times))
+    )

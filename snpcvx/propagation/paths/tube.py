@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _SAME_TIME = 1e-4
-"""A time that is asked for is a reported one if it is within this share of the shortest gap."""
+"""A time that is asked for is a reported one if it is within this share of the gaps beside that."""
 _FEWEST_STEPPING_OVER = 3
 """Paths that step over a region are warned of from so many, if they also outnumber those seen in it."""
 
@@ -54,7 +54,8 @@ class Tube:
     method : str
         A sentence that starts with ``surrogate`` or ``direct``, and says why.
     errors : dict
-        For each form tried, its typical error on held-out paths, as a share of the states' spread.
+        For each form tried, its mean error on held-out paths, as a share of the states' spread. Each single error
+        counts up to 1 here, and in full in `method`.
     """
 
     _emulator: Emulator
@@ -267,6 +268,13 @@ class Tube:
                     doubted += [(self.times[k], doubt) for doubt in found.doubts[:1]]
         if doubted:
             time, doubt = doubted[0]
+            if (
+                failed == "either"
+                and (self._emulator.real.lengths[~self.runs.failed[None]] < len(self.times)).any()
+            ):
+                doubt += (
+                    " Paths that have ended count as failed runs; pass failed='ignore' for those still going."
+                )
             _warn(
                 [
                     f"{len(doubted):,} of {len(rows):,} quantiles are in doubt, the first at time {time:g}. {doubt}"
@@ -282,13 +290,14 @@ class Tube:
         return snapshot(self._emulator, reading, None, brief=True) if self._goes_on(k) else None
 
     @cached_property
-    def _play(self) -> float:
-        return _SAME_TIME * float(np.diff(self.times).min())
+    def _play(self) -> Vector:
+        gaps = np.diff(self.times)
+        return _SAME_TIME * np.minimum(np.append(gaps, np.inf), np.append(np.inf, gaps))
 
     def _position(self, time: float) -> int:
         time = float(as_finite(time, "The time", ()))
         nearest = np.argsort(np.abs(self.times - time))[:2]
-        if abs(self.times[nearest[0]] - time) > self._play:
+        if abs(self.times[nearest[0]] - time) > self._play[nearest[0]]:
             first, second = np.sort(self.times[nearest])
             raise InputError(
                 f"The paths do not report time {time:.10g}. The nearest that they do are {first:.10g} and "

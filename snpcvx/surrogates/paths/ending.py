@@ -146,14 +146,18 @@ def _scores(examples: PathExamples, rolled: Array) -> Iterator[tuple[Score, Matr
 
 def _tested(examples: PathExamples, rolled: Array, score: Score, held_out: Matrix) -> Ending:
     lengths, scores = _first_above(held_out, 0.0), score(examples.points, rolled)
-    misses = np.abs(lengths - examples.lengths)
-    # A length changes when the threshold passes one of the score's running maxima.
-    closeness = np.sort(np.abs(np.maximum.accumulate(scores[:, 1:], axis=1)).min(axis=1))
-    play = float(closeness[min(int(np.count_nonzero(misses)) + _UNSEEN, len(lengths)) - 1])
-    beyond = (examples.lengths < _first_above(scores, -play)) | (
-        examples.lengths > _first_above(scores, play)
+    misses = np.abs([lengths, _first_above(scores, 0.0)] - examples.lengths).max(axis=0)
+    lost = misses > max(_NEAR_END * scores.shape[1], 1)
+    # A path has the length k while the threshold lies between columns k - 1 and k of these running maxima.
+    edges = np.pad(
+        np.maximum.accumulate(scores[:, 1:], axis=1),
+        ((0, 0), (1, 1)),
+        constant_values=((0, 0), (-np.inf, np.inf)),
     )
-    return Ending(score, play, lengths, beyond | (misses > max(_NEAR_END * scores.shape[1], 1)))
+    below, above = (edges[np.arange(len(edges)), examples.lengths - k] for k in (1, 0))
+    usual = np.sort(np.abs(edges).min(axis=1))[min(int(np.count_nonzero(misses)) + _UNSEEN, len(edges)) - 1]
+    needed = np.maximum(below, -above)[~lost].max(initial=0.0)
+    return Ending(score, float(max(usual, needed)), lengths, lost)
 
 
 def choose_ending(examples: PathExamples, rolled: Array) -> Ending:

@@ -13,6 +13,8 @@ FOLDS = 5
 """Whole paths are held out in so many parts. More would overstate the errors less, and each costs a whole fit."""
 ROUNDING = 1e-14
 """A spread below this share of a quantity's size is the rounding of a constant."""
+_REACH = 0.5
+"""A step is believed this share of the runs' whole range beyond it, which is five deviations of 100 Gaussian runs."""
 NARROWEST = 1e-3
 """A state's spread counts as at least this share of its greatest, lest paths that merge be judged by their rounding."""
 
@@ -65,13 +67,21 @@ class PathExamples:
         greatest = deviations.max(axis=0)
         return np.where(greatest > 0, np.maximum(deviations, NARROWEST * greatest), np.inf)
 
-    def miss(self, predicted: Array, rows: Mask | slice = slice(None)) -> float:
-        """Return a typical error, as a share of the states' spread.
-
-        Chaos loses a few paths altogether. Under the root and the cap those count, but cannot decide a choice alone.
-        """
+    def misses(self, predicted: Array, rows: Mask | slice = slice(None)) -> Vector:
+        """Return every error, as a share of its state's spread. A path that chaos has lost errs by no more than 1."""
         errors = np.abs(predicted - self.paths[rows]) / self.scales
-        return float(np.nanmean(np.sqrt(np.minimum(errors, 1.0))) ** 2)
+        return np.minimum(errors[~np.isnan(errors)], 1.0)
+
+    @cached_property
+    def reach(self) -> tuple[Vector, Vector]:
+        """The least and greatest states at which a learnt step is still believed."""
+        # The step that ends a path must be believed too, though it is never reported.
+        rows = np.flatnonzero((self.lengths > 1) & (self.lengths < len(self.times)))
+        last, before = (self.paths[rows, self.lengths[rows] - k] for k in (1, 2))
+        seen = np.vstack([self.paths.reshape(-1, self.paths.shape[2]), 2 * last - before])
+        low, high = np.nanmin(seen, axis=0), np.nanmax(seen, axis=0)
+        room = _REACH * (high - low) + np.abs([low, high]).max(axis=0) * np.sqrt(ROUNDING)
+        return low - room, high + room
 
 
 @dataclass(frozen=True, eq=False)

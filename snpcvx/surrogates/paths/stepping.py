@@ -18,8 +18,6 @@ from snpcvx.surrogates.points import InputPoints
 
 _SHOWN = 1e-6
 """An input is part of the first state if an affine function of that state gives it to this share of its spread."""
-_FARTHEST = 10.0
-"""A roll-out that runs away is held within so many times the runs' range beyond them, so that it stays finite."""
 
 Step = Callable[[int, Matrix], Matrix]
 """From the number of a reported time, and the features there, to the states at the next."""
@@ -89,17 +87,13 @@ class Layout:
         """The states before the first step, from the inputs."""
         return principal_fit(self.examples.until(self.lags + 1))
 
-    @cached_property
-    def _bounds(self) -> tuple[Vector, Vector]:
-        low, high = np.nanmin(self.examples.paths, axis=(0, 1)), np.nanmax(self.examples.paths, axis=(0, 1))
-        return low - _FARTHEST * (high - low), high + _FARTHEST * (high - low)
-
     def _rolled(self, step: Step, first: Array, inputs: Matrix, stop: int) -> Array:
+        """A path that runs away is held at the examples' `reach`."""
         # Each time's states lie together in memory.
         paths = np.empty((stop, len(first), first.shape[2])).swapaxes(0, 1)
         paths[:, : self.lags + 1] = first[:, :stop]
         for k in range(self.lags, stop - 1):
-            paths[:, k + 1] = step(k, self.features(k, paths, inputs)).clip(*self._bounds)
+            paths[:, k + 1] = step(k, self.features(k, paths, inputs)).clip(*self.examples.reach)
         return paths
 
     def roll_out(self, step: Step, points: InputPoints, stop: int) -> Array:
