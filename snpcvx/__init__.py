@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from snpcvx import plots as plots
     from snpcvx import sklearn as sklearn
     from snpcvx import systems as systems
+    from snpcvx.campaign import CampaignResult as CampaignResult
+    from snpcvx.campaign import run_campaign as run_campaign
     from snpcvx.density import *  # noqa: F403
     from snpcvx.estimation import *  # noqa: F403
     from snpcvx.filtering import *  # noqa: F403
@@ -33,6 +35,7 @@ _EXPORTS = {
     "risk": "KeepOut KeepOutSolution chance_constraint joint_chance_constraint solve_keep_out",
     "tables": "read_samples",
     "study": "load_study run_study",
+    "campaign": "CampaignResult run_campaign",
 }
 _LAYER_OF = {name: layer for layer, names in _EXPORTS.items() for name in names.split()}
 

@@ -8,6 +8,7 @@ import typer
 
 from snpcvx import __version__
 from snpcvx._errors import InputError
+from snpcvx.cli.campaign import collect, design, run
 from snpcvx.cli.fit import fit
 from snpcvx.cli.messages import tell
 from snpcvx.cli.query import query
@@ -21,7 +22,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (fit, query, study):
+for command in (fit, query, run, design, collect, study):
     app.command()(command)
 
 

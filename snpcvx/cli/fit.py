@@ -2,6 +2,7 @@
 
 import math
 import os
+import shlex
 import warnings
 from functools import partial
 from pathlib import Path
@@ -17,9 +18,10 @@ from snpcvx.cli.printing import print_fields, print_json, print_table, resolved
 
 if TYPE_CHECKING:
     from snpcvx.density import Density
+    from snpcvx.estimation.answers import Answers
     from snpcvx.estimation.tally import Tally
 
-_Fitted = tuple["Density", "Tally", dict[str, Any]]
+_Fitted = tuple["Density", "Tally", dict[str, Any], "Answers"]
 
 _STAGE_FIELDS = ("stage", "branch", "solver", "status", "objective", "seconds")
 _LEVELS = (0.01, 0.05, 0.5, 0.95, 0.99)
@@ -82,6 +84,9 @@ def fit(
         typer.Option(help="Save the density here, as JSON, with the samples that query needs for intervals."),
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the fit here (.png, .pdf or .svg).")] = None,
+    report_file: Annotated[
+        Path | None, typer.Option("--report", help="Write a report here, as one HTML file.", metavar="FILE")
+    ] = None,
     as_json: Annotated[bool, typer.Option("--json", help="Print the result as JSON.")] = False,
 ) -> None:
     """Fit a density to the samples in a file."""
@@ -89,7 +94,7 @@ def fit(
         raise InputError("--order fits the outputs alone, so it cannot use --inputs. Leave one of them out.")
     if weight_kind is not None:
         check_choice("--weight-kind", weight_kind, ("importance", "repeats"))
-    check_outputs(Path(file), {"--output": output, "--plot": plot})
+    check_outputs(Path(file), {"--output": output, "--plot": plot, "--report": report_file})
     causes = None if inputs is None else split_list(inputs, "--inputs")
     chosen = None if columns is None else split_list(columns, "--columns")
     check_dim(len(causes or ()))
@@ -118,11 +123,11 @@ def fit(
         )
         samples, row_weights = table.samples, table.weights
         if table.inputs is not None:
-            density, tally, details = _analyse(table.inputs, samples, row_weights, weight_kind)
+            density, tally, details, result = _analyse(table.inputs, samples, row_weights, weight_kind)
         elif order is None:
-            density, tally, details = _estimate(samples, row_weights, weight_kind)
+            density, tally, details, result = _estimate(samples, row_weights, weight_kind)
         else:
-            density, tally, details = _two_stages(samples, row_weights, weight_kind, order)
+            density, tally, details, result = _two_stages(samples, row_weights, weight_kind, order)
         if output is not None:
             from snpcvx.estimation.saved import save_model
 
@@ -143,10 +148,43 @@ def fit(
         **details,
         "warnings": told,
     }
+    if report_file is not None:
+        options = {
+            "order": order,
+            "columns": columns,
+            "inputs": inputs,
+            "weights": weights,
+            "variable": variable,
+        }
+        options |= {"weight-kind": weight_kind, "decimal": decimal, "encoding": encoding}
+        words = [
+            word for key, value in options.items() if value is not None for word in (f"--{key}", str(value))
+        ]
+        _write_report(
+            report_file, result, report, [Path(file).name, *words, *["--drop-missing"] * drop_missing]
+        )
     if as_json:
         print_json(report)
     else:
         _print_summary(report, table.where)
+
+
+def _write_report(path: Path, result: "Answers", report: dict[str, Any], arguments: list[str]) -> None:
+    from snpcvx.campaign.report.content import Subject
+    from snpcvx.campaign.report.doubts import Doubts
+    from snpcvx.campaign.report.page import write_report
+
+    title, doubts = "Standard input" if arguments[0] == "-" else arguments[0], Doubts(in_shell_words)
+    for text in report["warnings"]:
+        doubts.append(text)
+    method = f"From {counted(report['rows'], 'row')}. The density is {_model(report)}."
+    subject = Subject(
+        title, result, dict.fromkeys(report["columns"], ""), inputs=report.get("inputs", ()), method=method
+    )
+    with doubts.gathering():
+        write_report(
+            path, subject, [], doubts, shlex.join(["snpcvx", "fit", *arguments, "--report", path.name])
+        )
 
 
 def _beside_the_samples(density: "Density", tally: "Tally", names: list[str]) -> dict[str, Any]:
@@ -189,7 +227,7 @@ def _analyse(inputs: Any, outputs: Any, weights: Any, weight_kind: str | None) -
         details |= {"sensitivity": result.sensitivity().to_dict("records"), "no_sensitivity": None}
     except InputError as error:
         details |= {"sensitivity": None, "no_sensitivity": in_shell_words(error)}
-    return density, stated or tally_of(result.runs), details
+    return density, stated or tally_of(result.runs), details, result
 
 
 def _estimate(samples: Any, weights: Any, weight_kind: Any) -> _Fitted:
@@ -198,12 +236,13 @@ def _estimate(samples: Any, weights: Any, weight_kind: Any) -> _Fitted:
     result = estimate(samples, weights, weight_kind=weight_kind)
     fields = ("components", "order", "penalty", "score", "gaussian_score")
     details = {field: getattr(result, field) for field in fields}
-    return result.density, _tally(samples, weights, weight_kind), details
+    return result.density, _tally(samples, weights, weight_kind), details, result
 
 
 def _two_stages(samples: Any, weights: Any, weight_kind: str | None, order: int) -> _Fitted:
     from snpcvx import solvers
     from snpcvx.estimation.checking import check_density, warn_of_misfits
+    from snpcvx.estimation.saved import SavedModel
     from snpcvx.estimation.scoring import held_out_scores
 
     tally = _tally(samples, weights, weight_kind)
@@ -225,7 +264,7 @@ def _two_stages(samples: Any, weights: Any, weight_kind: str | None, order: int)
         "overparameterised": result.overparameterised,
         "stages": [{field: getattr(stage, field) for field in _STAGE_FIELDS} for stage in result.stages],
     }
-    return result.density, tally, details
+    return result.density, tally, details, SavedModel(result.density, tally, pinned=True)
 
 
 def _model(report: dict[str, Any]) -> str:

@@ -302,6 +302,15 @@ class Answers(ABC):
             return None
 
 
+def tally_behind(result: Answers) -> Tally:
+    return result._tally
+
+
+def density_behind(result: Answers) -> Density:
+    """Return a result's density, without the warnings that `check` repeats."""
+    return result._joint_density()
+
+
 def certainty(region: Region) -> float | None:
     """Return 1 if a region is all of space, 0 if it is none of it, and otherwise None."""
     margin = signed_distance(region, np.zeros((1, region.dim)))[0]

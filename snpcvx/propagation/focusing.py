@@ -75,7 +75,7 @@ class _Focus:
                 f"focus is {focus.dim}-D and the model has {outputs.shape[1]} outputs. "
                 "Give it one coordinate an output."
             )
-        check_region(focus, focus.dim, spending.evaluator.names)
+        check_region(focus, focus.dim, spending.names)
         return True
 
     def refit(self, earlier: Surrogate | None = None) -> Surrogate | None:

@@ -46,7 +46,7 @@ class _Interim:
         spending = self._spending
         if self._result is None or len(self._result.runs) < spending.spent:
             (points, outputs, weights), evaluator = spending.state(), spending.evaluator
-            runs = Runs(points.inputs, outputs, weights, evaluator.failures, evaluator.names, _origin="drawn")
+            runs = Runs(points.inputs, outputs, weights, evaluator.failures, spending.names, _origin="drawn")
             focused, seed = (
                 self._focus is not None and not weights.all(),
                 int(spending.generator.integers(2**63)),
@@ -80,6 +80,30 @@ class _Interim:
                 else math.inf
             )
         return self._reach
+
+
+def spend(spending: Spending, focus: Region | None, tolerance: float | None, random: bool) -> Propagation:
+    """Spend what is left of a budget, and return the result. Its warnings go to the caller's caller."""
+    interim, searched = _Interim(spending, focus, random), True
+    if focus is None:
+        spend_evenly(spending)
+    elif tolerance is None:
+        spend_near(spending, focus)
+    else:
+        searched = spend_until(spending, focus, lambda: interim.reach() / tolerance, interim.is_counted)
+    result = interim.result()
+    warn_of_failures(result.runs, stacklevel=4)
+    if focus is None or result.runs.failed.all():
+        return result
+    met = tolerance is not None and interim.reach() <= tolerance
+    doubts = {
+        _UNFOCUSED: spending.budget > FEWEST_TO_AIM and result.runs.weights.all() and not met,
+        _UNSEARCHED: met and not searched,
+        _UNMET: tolerance is not None and not met,
+    }
+    for doubt in filter(doubts.get, doubts):
+        warnings.warn(doubt, SnpWarning, stacklevel=3)
+    return result
 
 
 def propagate(
@@ -166,27 +190,4 @@ def propagate(
         generator = resumable_generator(rng, store, law.dim)
         options |= {"timeout": timeout, "rng": generator}
         with Evaluator(model, vectorized=vectorized, executor=workers, retry=False, **options) as evaluator:
-            spending = Spending(law, evaluator, budget, generator)
-            interim = _Interim(spending, focus, takes_rng(model))
-            searched = True
-            if focus is None:
-                spend_evenly(spending)
-            elif tolerance is None:
-                spend_near(spending, focus)
-            else:
-                searched = spend_until(
-                    spending, focus, lambda: interim.reach() / tolerance, interim.is_counted
-                )
-    result = interim.result()
-    warn_of_failures(result.runs)
-    if focus is None or result.runs.failed.all():
-        return result
-    met = tolerance is not None and interim.reach() <= tolerance
-    doubts = {
-        _UNFOCUSED: budget > FEWEST_TO_AIM and result.runs.weights.all() and not met,
-        _UNSEARCHED: met and not searched,
-        _UNMET: tolerance is not None and not met,
-    }
-    for doubt in filter(doubts.get, doubts):
-        warnings.warn(doubt, SnpWarning, stacklevel=2)
-    return result
+            return spend(Spending(law, evaluator, budget, generator), focus, tolerance, takes_rng(model))

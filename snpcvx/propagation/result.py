@@ -251,6 +251,10 @@ class Propagation(Answers):
         return f"Propagation({len(self.runs)} runs; {self.method})"
 
 
+def setting_behind(result: Propagation) -> Setting:
+    return result._lesson.setting  # noqa: SLF001
+
+
 def conclude(runs: Runs, setting: Setting, focus: Region | None = None) -> Propagation:
     """Use a surrogate if one earns trust, and otherwise the runs alone."""
     lesson = Lesson.of(runs, setting)

@@ -9,6 +9,7 @@ import numpy as np
 from snpcvx._arrays import Mask, Matrix, Vector
 from snpcvx._errors import InputError
 from snpcvx._threads import blas_threads
+from snpcvx.density.samples import Names
 from snpcvx.propagation.cheap_draws import for_fitting, marginal_pool
 from snpcvx.propagation.exploring import probes
 from snpcvx.propagation.learning import TRUSTED_ERROR, is_trusted
@@ -38,13 +39,18 @@ def varying_inputs(inputs: Any) -> InputLaw:
 
 
 class Spending:
-    """The runs made so far, and those still allowed."""
+    """The runs made so far, and those still allowed. They are placed for the outputs `columns`; by default, all."""
 
     def __init__(
-        self, law: InputLaw, evaluator: Evaluator, budget: int, generator: np.random.Generator
+        self,
+        law: InputLaw,
+        evaluator: Evaluator,
+        budget: int,
+        generator: np.random.Generator,
+        columns: list[int] | None = None,
     ) -> None:
         self.law, self.evaluator, self.budget, self.generator = law, evaluator, budget, generator
-        self.spent = 0
+        self.spent, self._columns = 0, columns
         self._plain = sobol_normals(law.rank, budget, generator)
         self._batches: list[tuple[Matrix, Matrix, Matrix]] = []
         self._sampled: list[bool] = []
@@ -82,7 +88,7 @@ class Spending:
             sound = (
                 np.abs(self.law.from_normal(behind) - stored)
                 <= _SAME_INPUT * np.ptp(self.marginal_pool.inputs, axis=0)
-            ).all(axis=1) & serves(np.array(list(spare.values())))
+            ).all(axis=1) & serves(self._chosen(np.array(list(spare.values()))))
             rows = slice(len(far), len(far) + min(int(sound.sum()), len(near)))
             inputs[rows], normals[rows] = (each[sound][: len(near)] for each in (stored, behind))
         self._run(inputs, normals, None)
@@ -119,7 +125,20 @@ class Spending:
         """Return the next points of the Sobol sequence."""
         return self._plain[self._proposals.get(1.0, 0) :][:count]
 
+    @property
+    def names(self) -> Names:
+        names = self.evaluator.names
+        return names if names is None or self._columns is None else tuple(names[j] for j in self._columns)
+
+    def _chosen(self, outputs: Matrix) -> Matrix:
+        # Until a run has succeeded, a lone NaN stands for all the outputs.
+        return outputs if self._columns is None else outputs.take(self._columns, axis=1, mode="clip")
+
     def state(self) -> tuple[InputPoints, Matrix, Vector]:
+        points, outputs, weights = self.whole_state()
+        return points, self._chosen(outputs), weights
+
+    def whole_state(self) -> tuple[InputPoints, Matrix, Vector]:
         inputs, normals, outputs = zip(*self._batches, strict=True)
         # Until a run has succeeded, the number of outputs is unknown.
         width = max(each.shape[1] for each in outputs)

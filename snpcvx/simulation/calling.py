@@ -49,10 +49,11 @@ class Style:
     takes_rng: bool
     seed: int
     read: Reader = read_outputs
+    numbered: bool = False
 
     @property
     def together(self) -> bool:
-        return self.vectorized and not self.takes_rng
+        return self.vectorized and not self.takes_rng and not self.numbered
 
     def run(self, model: Any, batch: Batch, streams: Streams | None = None) -> list[Outcome]:
         outcomes = []
@@ -63,6 +64,8 @@ class Style:
         return outcomes
 
     def _call(self, model: Any, row: int, points: Matrix) -> Outcome:
+        if self.numbered:
+            model = partial(model, run=row)
         if self.takes_rng:
             model = partial(
                 model, rng=np.random.default_rng(np.random.SeedSequence(self.seed, spawn_key=[row]))

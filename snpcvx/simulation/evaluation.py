@@ -44,7 +44,6 @@ _PIECES = 256
 """A lost batch is cut into this many, since halving would start a process for every step of the search."""
 _SHORT = reprlib.Repr()
 _SHORT.maxlist, _SHORT.maxstring = 12, 80
-NOT_FINITE = "returned NaN or infinity"
 
 
 @dataclass(frozen=True)
@@ -94,7 +93,9 @@ class Evaluator:
 
     The arguments are those of `simulate`. A vectorised batch that raises is halved until the culprits are
     found. With ``retry=False`` no row goes to the model twice, and the whole batch counts as failed.
-    `rng` is the generator of the call. Its state seeds the model's noise, and nothing is drawn from it.
+    `rng` is the generator of the call. Its state seeds the model's noise, and nothing is drawn from it. A `reader`
+    makes outputs of what the model returns. A `numbered` model is also given the number of its `run`, and `advance`
+    is told of runs as they are settled, stored ones too.
 
     Inside a ``with`` block, worker processes last from one call to the next; otherwise, for one call.
     """
@@ -113,16 +114,18 @@ class Evaluator:
         rng: np.random.Generator | None = None,
         retry: bool = True,
         reader: Reader = read_outputs,
+        numbered: bool = False,
+        advance: Callable[[int], None] = lambda count: None,
     ) -> None:
         if not callable(model):
             raise InputError(f"model must be a function from (n, inputs) to (n, outputs), not {model!r}.")
         seed = secrets.randbits(128) if rng is None else seed_from(state_of(rng.bit_generator))
-        self._model, self._style = model, Style(vectorized, takes_rng(model), seed, reader)
+        self._model, self._style = model, Style(vectorized, takes_rng(model), seed, reader, numbered)
         self._timeout = _as_seconds(timeout)
         self._caller = Caller(model, self._style, own_workers=executor is None or self._timeout is not None)
         seconds = None if self._timeout is None else partial(_time_for, self._timeout)
         self._pool = Pool(self._caller, jobs=jobs, executor=executor, seconds=seconds, own_threads=True)
-        self._retry, self._progress = retry, progress
+        self._retry, self._progress, self._advance = retry, progress, advance
         self._jobs, self._executor, self._store = as_jobs(jobs), executor, store
         self._serial = executor is None and self._jobs == 1
         self._batch = None if batch is None else as_count(batch, "batch", 1)
@@ -169,6 +172,7 @@ class Evaluator:
         inputs = as_finite(points, "The model's inputs", (None, None))
         table = _Table(inputs, np.ones(len(inputs)) if weights is None else weights)
         todo = self._look_up(table)
+        self._advance(len(inputs) - len(todo))
         was_named = self.names is not None
         with nullcontext() if self._is_kept else self:
             self._run(table, todo)
@@ -261,7 +265,8 @@ class Evaluator:
                 tasks = (Batch(self._rows + rows, table.points[rows]) for rows in batches)
                 with closing(self._pool.completed(tasks)) as results:
                     for k, report in results:
-                        advance(self._take(table, batches[k], report, queue))
+                        advance(settled := self._take(table, batches[k], report, queue))
+                        self._advance(settled)
                         if table.is_hopeless and not self._has_returned:
                             return
                 if queue and not self._retry and self._has_raised and not had_raised:
@@ -303,7 +308,7 @@ class Evaluator:
             if not self._has_returned:
                 table.errors.append((int(rows[0]), outcome))
         else:
-            values, reason = outcome.values, NOT_FINITE
+            values, reason = outcome.values, outcome.reason
             good = np.all(np.isfinite(values), axis=1)
             if good.any():
                 values = self._in_order(outcome)

@@ -15,14 +15,20 @@ from snpcvx._errors import InputError
 from snpcvx._text import described
 from snpcvx.density.samples import Names, column_labels, coordinate_labels
 
+NOT_FINITE = "returned NaN or infinity"
+
 
 @dataclass(frozen=True)
 class Returned:
-    """Outputs, a row a run. If they came in a dict, they are `keyed`: the order of their names means nothing."""
+    """Outputs, a row a run. If they came in a dict, they are `keyed`: the order of their names means nothing.
+
+    `reason` says why they are not finite, if they are not.
+    """
 
     values: Matrix
     names: Names
     keyed: bool = False
+    reason: str = NOT_FINITE
 
 
 @dataclass(frozen=True)
@@ -98,7 +104,7 @@ def outcome_of(
         if ends_the_call(error):
             raise
         return Raised(described(error), error)
-    return read(given, len(points), vectorized)
+    return given if isinstance(given, Returned) else read(given, len(points), vectorized)
 
 
 def as_columns(given: Mapping[Any, Any], runs: int) -> Returned:

@@ -20,7 +20,8 @@ from snpcvx.estimation.chains import is_sorted
 from snpcvx.estimation.checking import check_density, warn_of_misfits
 from snpcvx.estimation.choosing import choose_density
 from snpcvx.estimation.tally import Tally
-from snpcvx.simulation.evaluation import NOT_FINITE, Failure
+from snpcvx.simulation.evaluation import Failure
+from snpcvx.simulation.outcomes import NOT_FINITE
 from snpcvx.simulation.runfile import RunFile
 
 if TYPE_CHECKING:

@@ -29,7 +29,7 @@ def resumable_generator(rng: Seed, store: PathLike | None, dim: int) -> np.rando
     return as_generator(file.seed) if rng is None else generator
 
 
-def warn_of_failures(runs: Runs) -> None:
+def warn_of_failures(runs: Runs, stacklevel: int = 3) -> None:
     """Tell the caller of a public function how many runs failed, and why the first did."""
     if runs.failures:
         first = runs.failures[0]
@@ -38,7 +38,7 @@ def warn_of_failures(runs: Runs) -> None:
             f"{list(first.input)} ({first.reason}). Their outputs are NaN and they widen every interval, "
             "unless failed= says what they mean; `failures` lists them.",
             SnpWarning,
-            stacklevel=3,
+            stacklevel=stacklevel,
         )
 
 

@@ -88,7 +88,7 @@ class Code:
             except (Exception, SystemExit) as error:
                 raise InputError(
                     f"Cannot import {name!r} for {self.target!r} ({described(error)}). "
-                    "Put a working module beside the study file, or install it."
+                    "Put a working module beside the file that names it, or install it."
                 ) from error
             finally:
                 with suppress(ValueError):

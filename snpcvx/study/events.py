@@ -1,6 +1,6 @@
 """The region whose probability a study asks for, on some columns and in a fixed frame."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +10,7 @@ from snpcvx._errors import InputError
 from snpcvx.density import Ball, Box, HalfSpace, Region
 from snpcvx.density.regions import Ellipsoid, Polytope, Slabs, slabs_of
 from snpcvx.study.settings import Section
-from snpcvx.study.sources import Source, find_columns
+from snpcvx.study.sources import find_columns
 
 _SHAPES = {"box": ("lower", "upper"), "ball": ("center", "radius"), "half-space": ("normal", "bound")}
 
@@ -44,7 +44,7 @@ class Event:
         return Polytope(np.vstack([normals, -normals]), np.concatenate([upper + shift, -lower - shift]))
 
 
-def read_event(section: Section, source: Source, shapes: Iterable[str] = tuple(_SHAPES)) -> Event:
+def read_event(section: Section, names: Sequence[str], shapes: Iterable[str] = tuple(_SHAPES)) -> Event:
     """Read a table that gives one of `shapes` by its two keys."""
     keys = {shape: _SHAPES[shape] for shape in shapes}
     section.allow(["columns", *(key for pair in keys.values() for key in pair), "mean", "scale", "reference"])
@@ -52,7 +52,7 @@ def read_event(section: Section, source: Source, shapes: Iterable[str] = tuple(_
     if len(given) != 1:
         options = ", or ".join(f"{first!r} with {second!r}" for first, second in keys.values())
         raise InputError(f"[{section.name}] must describe one region. Give {options}.")
-    columns = find_columns(source, section.several("columns", list(source.names)), section.place("columns"))
+    columns = find_columns(names, section.several("columns", list(names)), section.place("columns"))
     dim = len(columns)
     region = _read_region(section, given[0], dim)
     mean = as_finite(section.get("mean", np.zeros(dim)), section.place("mean"), (dim,))

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from snpcvx._arrays import as_count
+from snpcvx._arrays import as_count, as_finite
 from snpcvx._errors import InputError, check_choice, suggestion
 from snpcvx._files import PathLike, read_bytes
 
@@ -17,10 +17,11 @@ REQUIRED: Any = object()
 
 @dataclass(frozen=True)
 class Section:
-    """One table of a study file, which knows its own place in the file."""
+    """One table of a `document`, such as a study file, which knows its own place in that."""
 
     values: Mapping[str, Any]
     name: str = ""
+    document: str = "study"
 
     def __contains__(self, key: str) -> bool:
         return key in self.values
@@ -36,25 +37,35 @@ class Section:
         keys = tuple(keys)
         for key in self.values:
             if key not in keys:
-                raise InputError(f"Unknown key {self.place(key)!r} in the study. {suggestion(key, keys)}")
+                raise InputError(
+                    f"Unknown key {self.place(key)!r} in the {self.document}. {suggestion(key, keys)}"
+                )
         return self
 
     def get(self, key: str, default: Any = REQUIRED) -> Any:
         if key not in self.values and default is REQUIRED:
-            raise InputError(f"The study lacks the key {self.place(key)!r}. Add it.")
+            raise InputError(f"The {self.document} lacks the key {self.place(key)!r}. Add it.")
         return self.values.get(key, default)
 
     def section(self, key: str, default: Any = REQUIRED) -> "Section":
         values = self.get(key, default)
         if not isinstance(values, Mapping):
             raise InputError(f"{self.place(key)} must be a table. Write [{self.place(key)}] above its keys.")
-        return Section(values, self.place(key))
+        return Section(values, self.place(key), self.document)
 
     def text(self, key: str, default: Any = REQUIRED) -> str:
         value = self.get(key, default)
         if not isinstance(value, str):
             raise InputError(f"{self.place(key)} must be text in quotes, not {value!r}.")
         return value
+
+    def flag(self, key: str, default: bool) -> bool:
+        if not isinstance(value := self.get(key, default), bool):
+            raise InputError(f"{self.place(key)} must be true or false, not {value!r}.")
+        return value
+
+    def number(self, key: str) -> float:
+        return float(as_finite(self.get(key), self.place(key), ()))
 
     def count(self, key: str, default: Any = REQUIRED, *, minimum: int = 0) -> int:
         return as_count(self.get(key, default), self.place(key), minimum)
@@ -77,13 +88,17 @@ class Section:
         return values
 
 
+def read_toml(path: PathLike) -> dict[str, Any]:
+    try:
+        return tomllib.loads(read_bytes(path).decode("utf-8-sig"))
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"'{path}' is not TOML in UTF-8: {error}. Correct it there.") from None
+
+
 def read_settings(study: PathLike | Mapping[str, Any]) -> dict[str, Any]:
     """Return the settings as plain JSON values, with the version and the seed filled in."""
     if isinstance(study, str | os.PathLike):
-        try:
-            study = tomllib.loads(read_bytes(study).decode("utf-8-sig"))
-        except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-            raise InputError(f"'{study}' is not TOML in UTF-8: {error}. Correct it there.") from None
+        study = read_toml(study)
     if not isinstance(study, Mapping):
         raise InputError(f"A study is the path of a TOML file or a dict, not {type(study).__name__}.")
     settings = {"version": VERSION, "seed": 0} | as_plain(study)

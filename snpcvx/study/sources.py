@@ -4,7 +4,7 @@ import hashlib
 import inspect
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
@@ -196,15 +196,15 @@ def read_source(section: Section, seed: int, folder: Path, swept: Mapping[str, A
     return source
 
 
-def find_columns(source: Source, columns: Any, place: str) -> list[int]:
+def find_columns(names: Sequence[str], columns: Any, place: str) -> list[int]:
     """Return the positions of distinct columns, given by name or position."""
     if not isinstance(columns, list):
-        raise InputError(f"{place} must list columns, such as {list(source.names[:2])}, not {columns!r}.")
+        raise InputError(f"{place} must list columns, such as {list(names[:2])}, not {columns!r}.")
     positions = []
     for column in columns:
-        position = source.names.index(column) if column in source.names else column
-        if isinstance(position, str) or as_count(position, place) >= len(source.names):
-            raise InputError(f"Unknown column {column!r} in {place}. {suggestion(column, source.names)}")
+        position = names.index(column) if column in names else column
+        if isinstance(position, str) or as_count(position, place) >= len(names):
+            raise InputError(f"Unknown column {column!r} in {place}. {suggestion(column, names)}")
         if position in positions:
             raise InputError(f"{place} names the column {column!r} twice. Name it once.")
         positions.append(int(position))
@@ -254,12 +254,12 @@ def _with_columns(source: Simulator, section: Section) -> Simulator:
     if "columns" not in section and "weights" not in section:
         return source
     weights = (
-        find_columns(source, [section.get("weights")], section.place("weights"))
+        find_columns(source.names, [section.get("weights")], section.place("weights"))
         if "weights" in section
         else []
     )
     others = [k for k in range(len(source.names)) if k not in weights]
-    columns = find_columns(source, section.several("columns", others), section.place("columns"))
+    columns = find_columns(source.names, section.several("columns", others), section.place("columns"))
     if set(weights) & set(columns):
         raise InputError(
             f"Column {source.names[weights[0]]!r} holds the weights, so it cannot be fitted too. "
@@ -317,7 +317,7 @@ def _read_parameters(
 def _read_inputs(source: Section) -> Any:
     if isinstance(source.get("inputs"), list):
         laws = {f"inputs[{k}]": law for k, law in enumerate(source.get("inputs"))}
-        return [_read_law(Section(laws, source.name).section(key)) for key in laws]
+        return [read_law(Section(laws, source.name).section(key)) for key in laws]
     inputs = source.section("inputs").allow(["mean", "sd", "cov"])
     mean = as_finite(inputs.get("mean"), inputs.place("mean"), (None,))
     if ("sd" in inputs) == ("cov" in inputs):
@@ -338,15 +338,16 @@ def _read_spread(inputs: Section, dim: int) -> Vector:
     return spread
 
 
-def _read_law(law: Section) -> Any:
-    families = {name: each for name, each in vars(stats).items() if isinstance(each, stats.rv_continuous)}
+def read_law(law: Section, kinds: tuple[type[Any], ...] = (stats.rv_continuous,)) -> Any:
+    """Read a table that names a SciPy distribution of one of some kinds, with its parameters."""
+    families = {name: each for name, each in vars(stats).items() if isinstance(each, kinds)}
     if "distribution" not in law:
         law.allow(["distribution", "loc", "scale"])
     check_choice(law.place("distribution"), name := law.get("distribution"), families)
     shapes = (families[name].shapes or "").replace(",", " ").split()
-    law.allow(["distribution", "loc", "scale", *shapes])
+    law.allow(["distribution", "loc", *["scale"] * isinstance(families[name], stats.rv_continuous), *shapes])
     keys = shapes + [key for key in ("loc", "scale") if key in law]
-    frozen = families[name](**{key: float(as_finite(law.get(key), law.place(key), ())) for key in keys})
+    frozen = families[name](**{key: law.number(key) for key in keys})
     if np.isnan(frozen.support()).any():
         raise InputError(f"{law.name} has parameters that scipy.stats.{name} does not allow. Correct them.")
     return frozen

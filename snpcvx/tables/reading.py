@@ -169,6 +169,13 @@ def read_table(
     )
 
 
+def read_columns(path: PathLike, wanted: Sequence[str] | None = None) -> Columns:
+    """Read a table for a caller that judges its columns itself. If some are `wanted`, others may be left out."""
+    request = Request(where := f"'{path}'", wanted)
+    with opened(path, where) as file:
+        return Columns(without_totals(read_entries(file, request), where), request)
+
+
 def listed(left_out: dict[str, str]) -> str:
     shown = [f"{name!r} ({reason})" for name, reason in left_out.items()]
     return ", ".join(shown[:40]) + (f" and {len(shown) - 40:,} more" if len(shown) > 40 else "")

@@ -31,7 +31,7 @@ from snpcvx.surrogates.paths.examples import lengths_of
 from snpcvx.surrogates.surrogate import Surrogate
 
 
-def _last_states(paths: Array) -> Matrix:
+def last_states(paths: Array) -> Matrix:
     return paths[np.arange(len(paths)), lengths_of(paths) - 1]
 
 
@@ -40,10 +40,10 @@ def _guide(layout: PathRows, spending: Spending) -> Surrogate | None:
     if not np.isfinite(rows := spending.state()[1]).any():
         return None
     paths = layout.paths(rows)
-    return None if noise_in(paths, spending.state()[0].inputs) else guide_to(_last_states(paths), spending)
+    return None if noise_in(paths, spending.state()[0].inputs) else guide_to(last_states(paths), spending)
 
 
-def _tube(runs: Runs, paths: Array, times: Vector, setting: Setting) -> Tube:
+def tube_of(runs: Runs, paths: Array, times: Vector, setting: Setting) -> Tube:
     lengths = lengths_of(paths)[~runs.failed]
     if len(lengths) > 1 and lengths.min() == lengths.max() < len(times):
         warnings.warn(
@@ -158,9 +158,9 @@ def propagate_paths(
             "time to its end."
         )
     paths, names = layout.paths(rows), layout.states(evaluator.names)
-    runs = Runs(points.inputs, _last_states(paths), weights, evaluator.failures, names, _origin="drawn")
+    runs = Runs(points.inputs, last_states(paths), weights, evaluator.failures, names, _origin="drawn")
     warn_of_failures(runs)
-    return _tube(runs, paths, reported, Setting(points, law, int(generator.integers(2**63)), random=random))
+    return tube_of(runs, paths, reported, Setting(points, law, int(generator.integers(2**63)), random=random))
 
 
 def analyse_paths(
@@ -221,9 +221,9 @@ def analyse_paths(
         for row in np.flatnonzero(failed).tolist()
     )
     setting, origin = setting_of(given, law, rng)
-    runs = Runs(given.points, _last_states(values), given.weights, failures, labels, _origin=origin)
+    runs = Runs(given.points, last_states(values), given.weights, failures, labels, _origin=origin)
     warn_of_failures(runs)
-    return _tube(runs, values, reported, setting)
+    return tube_of(runs, values, reported, setting)
 
 
 def _by_run(paths: Any, inputs: Any) -> Any:

@@ -34,7 +34,7 @@ class BoxProbability(FitKind):
     def __init__(self, settings: Section, folder: Path) -> None:
         super().__init__(settings, folder, ["monte_carlo"])
         box, source = settings.section("box"), self.sampling.source
-        self.event = event = read_event(box, source, ["box"])
+        self.event = event = read_event(box, source.names, ["box"])
         self.columns, self.box, self.reference = event.columns, event.region, event.reference
         self.framed = "mean" in box or "scale" in box
         if self.reference is not None and self.sampling.models > 1:

@@ -96,7 +96,7 @@ def _read_case(case: Section, settings: Section, folder: Path) -> _Case:
     model = Section({key: case.get(key) for key in _SOURCE_KEYS if key in case}, case.name)
     source = read_source(model, settings.count("seed"), folder)
     assert isinstance(source, Simulator)
-    event = read_event(region := case.section("region"), source)
+    event = read_event(region := case.section("region"), source.names)
     if event.reference is None:
         raise InputError(f"Errors need the true probability. Give it as {region.place('reference')}.")
 

@@ -53,7 +53,7 @@ class Marginals(FitKind):
         super().__init__(settings, folder)
         source = self.sampling.source
         planes = settings.several("planes", [[0, k] for k in range(1, max(2, min(3, len(source.names))))])
-        self.planes = [find_columns(source, plane, "planes") for plane in planes]
+        self.planes = [find_columns(source.names, plane, "planes") for plane in planes]
         if any(len(plane) != 2 for plane in self.planes):
             raise InputError("Each of the planes must be a pair of columns, such as [0, 1].")
 

@@ -1,0 +1,129 @@
+"""A simulator that is a program."""
+
+import os
+import shutil
+import signal
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+from snpcvx._errors import InputError, SnpWarning
+from snpcvx._text import described, inert
+from snpcvx.campaign.decks import Deck, checksum, filled, names_in
+from snpcvx.campaign.description import Campaign
+from snpcvx.campaign.folder import Folder
+from snpcvx.campaign.launching import launch
+from snpcvx.campaign.outputs import STDERR, STDOUT, Output, Readings, Unreadable, read_run, text_of
+from snpcvx.study.settings import Section
+
+KEYS = ("command", "templates", "files", "keep")
+_TAIL_BYTES, _TAIL_LINES = 600, 8
+"""So much of the end of each stream is recorded with a failure. The rest stays in its folder."""
+
+
+@dataclass(frozen=True)
+class Command:
+    """A command `line`, run beside its `deck`. `own` is the program's path, if it lies beside the campaign."""
+
+    line: tuple[str, ...]
+    deck: Deck
+    outputs: tuple[Output, ...]
+    timeout: float | None
+    keep: bool
+    own: Path | None
+
+    @classmethod
+    def read(
+        cls, simulator: Section, campaign: Campaign, timeout: float | None, usual: Mapping[str, float]
+    ) -> "Command":
+        if os.name != "posix":
+            raise InputError(
+                "A command runs on Linux and macOS only. Use WSL, a function, or design and collect."
+            )
+        line, home = simulator.get("command"), campaign.path.parent
+        if not isinstance(line, list) or not line or not all(isinstance(each, str) for each in line):
+            raise InputError(
+                f'simulator.command must list the program and its arguments, such as ["ngspice", "-b", "a.cir"], '
+                f"not {line!r}. No shell splits it."
+            )
+        if not campaign.outputs:
+            raise InputError(
+                "The campaign has no outputs. Say under [outputs] where the command leaves each."
+            )
+        for output in (each for each in campaign.outputs if each.pattern is None and each.column is None):
+            raise InputError(f"outputs.{output.name} needs a 'pattern' or a 'column', by which it is found.")
+        deck, values = Deck.read(simulator, home), {**usual, "run": 0}
+        texts = {f"the template '{each.name}'": each.text for each in deck.templates}
+        texts |= {f"argument {k} of the command": text for k, text in enumerate(line)}
+        used = {name for place, text in texts.items() for name in names_in(text, place, values)}
+        if not used & usual.keys():
+            raise InputError(
+                f"No input reaches the simulator. Write {{{{ {campaign.names[0]} }}}} where its value goes, in the "
+                "command or in a file listed under simulator.templates."
+            )
+        if unused := [name for name in usual if name not in used]:
+            warnings.warn(
+                f"No template or argument uses the input {', '.join(unused)}.", SnpWarning, stacklevel=2
+            )
+        beside = not Path(line[0]).is_absolute() and not deck.holds(line[0]) and (home / line[0]).is_file()
+        own = home / line[0] if beside and ("/" in line[0] or not shutil.which(line[0])) else None
+        return cls(tuple(line), deck, campaign.outputs, timeout, simulator.flag("keep", False), own)
+
+    def identity(self) -> dict[str, Any]:
+        """Return all that decides a run's outputs, by the words in which a change is reported."""
+        found: dict[str, Any] = {"the command": list(self.line)}
+        found |= {f"the file '{name}'": content for name, content in self.deck.checksums()}
+        found |= {f"the output '{each.name}'": asdict(each) | {"unit": ""} for each in self.outputs}
+        return found | ({f"the program '{self.line[0]}'": checksum(self.own)} if self.own else {})
+
+    def attempt(self, values: Mapping[str, float], run: int, folder: Folder, *, last: bool) -> Readings:
+        """Make one run. Its folder is kept if it fails and is the `last` attempt."""
+        place, keep = folder.for_run(run), self.keep
+        try:
+            return self._run({**values, "run": run}, place, folder)
+        except Unreadable as error:
+            keep |= last and folder.is_held()
+            where = place.relative_to(folder.path).as_posix()
+            raise Unreadable(f"{error}; its folder is {where}{_tails(place)}") from None
+        finally:
+            if not keep:
+                shutil.rmtree(place, ignore_errors=True)
+
+    def _run(self, values: Mapping[str, float], place: Path, folder: Folder) -> Readings:
+        try:
+            self.deck.write(place, values)
+            line = [filled(each, values) for each in self.line]
+        except OSError:  # A full disk is no fault of these inputs.
+            raise
+        except Exception as error:
+            raise Unreadable(f"its deck cannot be filled in ({described(error)})") from None
+        program = self.own or (place / line[0] if self.deck.holds(line[0]) else line[0])
+        try:
+            status = launch([str(program), *line[1:]], place, self.timeout, folder.is_held)
+        except (FileNotFoundError, PermissionError, ValueError) as error:
+            reason = getattr(error, "strerror", error)
+            raise InputError(
+                f"Cannot start {line[0]!r}: {reason}. Install it, or give its full path."
+            ) from None
+        if status is None:
+            raise Unreadable(f"timed out after {self.timeout:g} s" if self.timeout else "it was stopped")
+        if status:
+            cause = f" ({signal.strsignal(-status)})" if status < 0 else ""
+            raise Unreadable(f"exit status {status}{cause}")
+        try:
+            return read_run(self.outputs, place)
+        except Unreadable as error:
+            raise Unreadable(f"exit status 0, but {error}") from None
+
+
+def _tails(place: Path) -> str:
+    parts = []
+    for stream, name in (("output", STDOUT), ("error output", STDERR)):
+        with suppress(OSError), (place / name).open("rb") as file:
+            file.seek(max(file.seek(0, os.SEEK_END) - _TAIL_BYTES, 0))
+            if lines := text_of(file.read()).strip().splitlines()[-_TAIL_LINES:]:
+                parts += [f"Its {stream} ends:", *(f"  {inert(line, keep=chr(9))}" for line in lines)]
+    return "".join(f"\n{part}" for part in parts)

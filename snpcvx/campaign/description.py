@@ -1,0 +1,153 @@
+"""Reading a campaign file. All of it is checked before anything is run."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from snpcvx._arrays import Matrix, Vector, as_fraction
+from snpcvx._errors import InputError, check_choice
+from snpcvx._files import PathLike, read_bytes
+from snpcvx._limits import check_rows
+from snpcvx.campaign.laws import read_inputs
+from snpcvx.campaign.outputs import Output, read_outputs
+from snpcvx.density import Region
+from snpcvx.estimation.answers import FAILED
+from snpcvx.simulation.inputs import InputLaw
+from snpcvx.simulation.paths import as_times
+from snpcvx.simulation.samplers import sobol_normals
+from snpcvx.study.events import read_event
+from snpcvx.study.settings import Section, read_toml
+
+VERSION = 1
+_KEYS = "version title budget seed focus tolerance failed times inputs correlations simulator outputs regions"
+_ZONE_KEYS = ("outside", "start", "end")
+
+
+@dataclass(frozen=True, eq=False)
+class Zone:
+    """A `region` of some `columns` of the outputs. For paths, it is entered between the times `start` and `end`."""
+
+    columns: list[str]
+    region: Region
+    start: float | None = None
+    end: float | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Campaign:
+    """A checked campaign file. `outputs` is empty if the simulator or a table of results is left to name them."""
+
+    path: Path
+    text: str
+    settings: Section
+    title: str
+    budget: int
+    seed: int
+    law: InputLaw
+    outputs: tuple[Output, ...]
+    times: Vector | None
+    focus: str | None
+    tolerance: float | None
+    failed: str
+
+    @classmethod
+    def read(cls, path: PathLike) -> "Campaign":
+        settings = Section(read_toml(path), document="campaign")
+        if (version := settings.count("version", VERSION, minimum=1)) > VERSION:
+            raise InputError(
+                f"The campaign has version {version}, but this snpcvx reads up to {VERSION}. Upgrade snpcvx."
+            )
+        settings.allow(_KEYS.split())
+        check_rows(budget := settings.count("budget", minimum=2))
+        check_choice("value of 'failed'", failed := settings.text("failed", "either"), FAILED)
+        law = read_inputs(settings)
+        outputs = read_outputs(settings.section("outputs", {}), input_names(law))
+        campaign = cls(
+            Path(path).absolute(),
+            read_bytes(path).decode("utf-8-sig"),
+            settings,
+            settings.text("title", Path(path).stem),
+            budget,
+            settings.count("seed", 0),
+            law,
+            outputs,
+            _read_times(settings),
+            *_read_focus(settings),
+            failed,
+        )
+        campaign.zones(outputs or _named_by_regions(settings))
+        return campaign
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the inputs."""
+        return input_names(self.law)
+
+    def folder(self, output: PathLike | None) -> Path:
+        return self.path.with_name(f"{self.path.stem}-results") if output is None else Path(output).absolute()
+
+    def generator(self) -> np.random.Generator:
+        return np.random.default_rng(self.seed)
+
+    def plain_normals(self, count: int) -> Matrix:
+        """Return the standard normals behind the first runs that are drawn, and not placed."""
+        return sobol_normals(self.law.rank, count, self.generator())
+
+    def zones(self, outputs: Sequence[Output]) -> dict[str, Zone]:
+        regions = self.settings.section("regions", {})
+        zones = {name: _read_zone(regions.section(name), outputs) for name in regions.values}
+        paths = {each.name for each in outputs if each.time}
+        if self.focus is not None and paths.intersection(zones[self.focus].columns):
+            raise InputError(
+                f"The focus {self.focus!r} is a region of paths, which runs cannot be aimed at. Add an output such "
+                "as the path's greatest value, and focus on a region of that."
+            )
+        return zones
+
+
+def input_names(law: InputLaw) -> list[str]:
+    return [str(name) for name in law.names]
+
+
+def _read_focus(settings: Section) -> tuple[str | None, float | None]:
+    if "focus" not in settings:
+        if "tolerance" in settings:
+            raise InputError("A tolerance is for the probability of one region. Name that region as focus.")
+        return None, None
+    if not (regions := settings.section("regions", {}).values):
+        raise InputError("focus names a region, but there are none. Describe it under [regions.NAME].")
+    check_choice("focus", focus := settings.text("focus"), regions)
+    if "tolerance" not in settings:
+        return focus, None
+    return focus, as_fraction(settings.get("tolerance"), "The tolerance, such as 0.05 for 5 %,")
+
+
+def _read_times(settings: Section) -> Vector | None:
+    if "times" not in settings:
+        return None
+    if isinstance(settings.get("times"), list):
+        return as_times(settings.get("times"))
+    span = settings.section("times").allow(["start", "end", "count"])
+    check_rows(count := span.count("count", minimum=2))
+    return as_times(np.linspace(span.number("start"), span.number("end"), count))
+
+
+def _named_by_regions(settings: Section) -> list[Output]:
+    """Return stand-ins for outputs that are not known yet, by which all else about the regions can be checked."""
+    regions = settings.section("regions", {})
+    names = {str(each): None for name in regions.values for each in regions.section(name).several("columns")}
+    return [Output(name) for name in names]
+
+
+def _read_zone(section: Section, outputs: Sequence[Output]) -> Zone:
+    shape = {key: value for key, value in section.values.items() if key not in _ZONE_KEYS}
+    event = read_event(Section(shape, section.name, section.document), [each.name for each in outputs])
+    chosen, window = [outputs[j] for j in event.columns], [key for key in ("start", "end") if key in section]
+    if len({bool(each.time) for each in chosen}) > 1:
+        raise InputError(f"[{section.name}] has both paths and single numbers as columns. Name one kind.")
+    if window and not chosen[0].time:
+        raise InputError(f"{section.place(window[0])} is for a region of paths. Leave it out.")
+    region = ~event.unframed() if section.flag("outside", False) else event.unframed()
+    return Zone([each.name for each in chosen], region, **{key: section.number(key) for key in window})

@@ -1,0 +1,91 @@
+"""A simulator that is a Python function."""
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from snpcvx._arrays import Vector, as_floats
+from snpcvx._errors import InputError
+from snpcvx._text import described
+from snpcvx.campaign.description import Campaign
+from snpcvx.campaign.folder import Folder
+from snpcvx.campaign.outputs import Output, Readings, Unreadable
+from snpcvx.density.samples import column_labels
+from snpcvx.simulation.outcomes import ends_the_call
+from snpcvx.study.code import Code
+from snpcvx.study.settings import Section
+
+KEYS = ("function", "vectorized")
+
+
+@dataclass(frozen=True)
+class Function:
+    """A function that takes the inputs `by_name`, or else one array, with a row for the run if it is `vectorized`."""
+
+    code: Code
+    outputs: tuple[Output, ...]
+    by_name: bool
+    vectorized: bool
+
+    @classmethod
+    def read(cls, simulator: Section, campaign: Campaign) -> "Function":
+        code, names = Code.read(simulator.text("function"), campaign.path.parent), campaign.names
+        for output in (each for each in campaign.outputs if each.pattern or each.file):
+            raise InputError(
+                f"outputs.{output.name} is sought in a file or a text, which a function does not have."
+            )
+        signature = inspect.signature(code.function())
+        for by_name, arguments, keywords in ((True, (), dict.fromkeys(names)), (False, (None,), {})):
+            try:
+                signature.bind(*arguments, **keywords)
+            except TypeError:
+                continue
+            return cls(code, campaign.outputs, by_name, simulator.flag("vectorized", True))
+        raise InputError(
+            f"{code.target} takes {signature}. Give it a parameter for each of the inputs {', '.join(names)}, or one "
+            "for an array of them all."
+        )
+
+    def identity(self) -> dict[str, Any]:
+        outputs = {f"the output '{each.name}'": [each.column, each.take, each.time] for each in self.outputs}
+        return {"the function": [self.code.target, self.code.digest(), self.vectorized]} | outputs
+
+    def attempt(self, values: Mapping[str, float], run: int, folder: Folder, *, last: bool) -> Readings:
+        function, row = self.code.function(), np.array(list(values.values()), dtype=float)
+        try:
+            given = function(**values) if self.by_name else function(row[None] if self.vectorized else row)
+            return self._readings(given)
+        except Unreadable:
+            raise
+        except BaseException as error:
+            if ends_the_call(error):
+                raise
+            raise Unreadable(described(error)) from None
+
+    def _readings(self, given: Any) -> Readings:
+        if hasattr(given, "keys") and (isinstance(given, Mapping) or column_labels(given)):
+            columns = {str(key): _values(given[key]) for key in list(given.keys())}
+        else:
+            values = _values(given)
+            names = [each.column or each.name for each in self.outputs] or [
+                f"y{k}" for k in range(len(values))
+            ]
+            if len(names) != len(values):
+                raise Unreadable(f"it returned {len(values)} numbers for {len(names)} outputs")
+            columns = dict(zip(names, values[:, None], strict=True))
+        found = {}
+        for output in self.outputs or map(Output, columns):
+            keys = [output.column or output.name, *filter(None, [output.time])]
+            for key in (key for key in keys if key not in columns or not columns[key].size):
+                raise Unreadable(f"it returned no {key!r}, only {', '.join(map(repr, columns))}")
+            if len({len(columns[key]) for key in keys}) > 1:
+                raise Unreadable(f"it returned {keys[0]!r} and {keys[1]!r} with different lengths")
+            found[output.name] = output.reduced(*(columns[key] for key in keys))
+        return found
+
+
+def _values(given: Any) -> Vector:
+    return as_floats(given, "What it returns").ravel()

@@ -1,0 +1,151 @@
+"""Finding a run's outputs in what it printed and wrote."""
+
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path, PurePosixPath, PureWindowsPath
+from typing import Any
+
+import numpy as np
+
+from snpcvx._arrays import Vector
+from snpcvx._errors import InputError, SnpWarning, check_choice
+from snpcvx._files import read_bytes
+from snpcvx._quiet import ignoring
+from snpcvx.campaign.laws import check_name
+from snpcvx.study.settings import Section
+from snpcvx.tables.reading import read_columns
+
+STDOUT, STDERR = "snpcvx-stdout.txt", "snpcvx-stderr.txt"
+_TAKES: dict[str, Callable[[Vector], Any]] = {
+    "first": lambda values: values[0],
+    "last": lambda values: values[-1],
+    "min": np.min,
+    "max": np.max,
+}
+_FORTRAN = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
+"""Where Fortran has D for E, or for an exponent of three digits, no letter."""
+
+Series = tuple[Vector, Vector]
+"""A path's own times, and its values at them."""
+Readings = dict[str, float | Series]
+
+
+class Unreadable(Exception):
+    """A run gave no usable output. The text says why."""
+
+
+@dataclass(frozen=True)
+class Output:
+    """Where an output is: in a `pattern` or a `column` of a `file`. With a column of `time`, it is a path."""
+
+    name: str
+    unit: str = ""
+    pattern: str | None = None
+    file: str | None = None
+    column: str | None = None
+    take: str | None = None
+    time: str | None = None
+
+    def reduced(self, values: Vector, times: Vector | None = None) -> float | Series:
+        """Return the number or the path that this output makes of the values found for it."""
+        if times is not None:
+            if not np.isfinite(times).all() or (np.diff(times) < 0).any():
+                raise Unreadable(f"the times of {self.name!r}, in column {self.time!r}, do not increase")
+            return times, values
+        if self.take is None and len(np.unique(values)) > 1:
+            raise Unreadable(
+                f"{self.name!r} was found {len(values):,} times, with different values; "
+                'give it take = "first", "last", "min" or "max"'
+            )
+        if not np.isfinite(value := float(_TAKES[self.take or "first"](values))):
+            raise Unreadable(f"{self.name!r} is missing or not a finite number")
+        return value
+
+
+def inside_folder(name: str, place: str) -> str:
+    """Return a file's name, unless it could lead out of a run's folder."""
+    path = PurePosixPath(name)
+    if not path.parts or "\0" in name or ".." in path.parts or PureWindowsPath(name).anchor:
+        raise InputError(
+            f"{place} names {name!r}, which is not within a run's folder. Give a relative path without '..'."
+        )
+    return str(path)
+
+
+def read_outputs(section: Section, inputs: list[str]) -> tuple[Output, ...]:
+    outputs: list[Output] = []
+    for name in section.values:
+        check_name(section, name, [*inputs, *(each.name for each in outputs)])
+        entry = section.section(name).allow(["unit", "pattern", "file", "column", "take", "time"])
+        given = {key: entry.text(key) for key in entry.values}
+        for one, other in (("pattern", "column"), ("pattern", "time"), ("take", "time")):
+            if one in given and other in given:
+                raise InputError(f"{entry.name} has both {one!r} and {other!r}. Leave one out.")
+        if "take" in given:
+            check_choice(entry.place("take"), given["take"], _TAKES)
+        if "file" in given:
+            given["file"] = inside_folder(given["file"], entry.place("file"))
+        if "pattern" in given:
+            _check_pattern(given["pattern"], entry.place("pattern"))
+        outputs.append(Output(name, **given))
+    return tuple(outputs)
+
+
+def _check_pattern(pattern: str, place: str) -> None:
+    try:
+        groups = re.compile(pattern).groups
+    except re.error as error:
+        raise InputError(f"{place} is no regular expression: {error}. Write it in single quotes.") from None
+    if groups != 1:
+        raise InputError(f"{place} needs one pair of round brackets, about the number, and has {groups}.")
+
+
+def text_of(content: bytes) -> str:
+    encoding = "utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"
+    return content.decode(encoding, "replace").replace("\r\n", "\n")
+
+
+def _matches(output: Output, text: str, where: str) -> Vector:
+    assert output.pattern is not None
+    if not (found := re.findall(output.pattern, text, re.MULTILINE)):
+        raise Unreadable(f"the pattern of {output.name!r} is not in {where}")
+    if output.take in ("first", "last"):
+        found = [_TAKES[output.take](found)]  # type: ignore[arg-type]
+    values = []
+    for each in found:
+        try:
+            values.append(float(_FORTRAN.sub("e", each.strip()).replace("_", "?")))
+        except ValueError:
+            raise Unreadable(
+                f"the pattern of {output.name!r} found {each[:40]!r}, which is no number"
+            ) from None
+    return np.array(values)
+
+
+def read_run(outputs: Sequence[Output], folder: Path) -> Readings:
+    """Return the outputs of a run that has finished in a folder."""
+
+    def located(output: Output) -> Path:
+        path = (folder / (output.file or STDOUT)).resolve()
+        if not path.is_relative_to(folder.resolve()):
+            raise Unreadable(f"{output.file!r} is a link that leads out of the run's folder")
+        if not path.is_file():
+            raise Unreadable(f"it wrote no file {output.file!r}")
+        return path
+
+    text, table, found = cache(lambda path: text_of(read_bytes(path))), cache(read_columns), {}
+    try:
+        for output in outputs:
+            if output.pattern is not None:
+                where = "what it printed" if output.file is None else repr(output.file)
+                found[output.name] = output.reduced(_matches(output, text(located(output)), where))
+                continue
+            with ignoring(SnpWarning):
+                columns = table(located(output))
+            names = filter(None, (output.column, output.time))
+            found[output.name] = output.reduced(*(columns.numbers(*columns.find([name])) for name in names))
+    except InputError as error:
+        raise Unreadable(str(error).replace(f"{folder.resolve()}/", "").rstrip(".")) from None
+    return found

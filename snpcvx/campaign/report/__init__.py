@@ -1,0 +1,1 @@
+"""One HTML file that says what the runs show, and what deserves doubt."""

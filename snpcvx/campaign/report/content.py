@@ -1,0 +1,135 @@
+"""What a report says, in numbers and words."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from snpcvx._errors import InputError
+from snpcvx.campaign.description import Zone
+from snpcvx.campaign.report.doubts import Doubts
+from snpcvx.density import Ball, Box
+from snpcvx.density.regions import Complement
+from snpcvx.estimation import Probability
+from snpcvx.estimation.answers import Answers, quantile_of, tally_behind
+from snpcvx.estimation.tally import Tally
+from snpcvx.propagation import Propagation, Tube
+
+LEVEL, QUANTILES = 0.95, (0.01, 0.05, 0.5, 0.95, 0.99)
+MOST_OUTPUTS = 12
+"""Each output shown costs a surrogate and some figures, which bounds the report's time and size."""
+
+
+@dataclass(frozen=True, eq=False)
+class Subject:
+    """What a report is about: a `result` with the outputs' `units` by name, and perhaps a `tube` of paths.
+
+    `at_end` says that the result's outputs are the paths' last values.
+    """
+
+    title: str
+    result: Answers
+    units: Mapping[str, str]
+    tube: Tube | None = None
+    failed: str = "either"
+    inputs: Sequence[str] = field(default_factory=list)
+    at_end: bool = False
+    method: str = ""
+
+    @cached_property
+    def names(self) -> list[str]:
+        paths = () if self.tube is None or self.at_end else self.tube.names or ()
+        return [name for name in self.units if name not in paths]
+
+    @property
+    def shown(self) -> list[str]:
+        return self.names[:MOST_OUTPUTS]
+
+    @property
+    def rows(self) -> Tally:
+        return tally_behind(self.result).succeeded
+
+    def label(self, name: str) -> str:
+        return f"{name} ({self.units[name]})" if self.units[name] else name
+
+
+class Answer(NamedTuple):
+    name: str
+    zone: Zone
+    probability: Probability
+    method: str
+    of_paths: bool = False
+
+
+def chance(p: float) -> str:
+    """Write a probability with the digits that tell it from 0 and from 1."""
+    if 0 < p < 1e-4:
+        return f"{p:.2e}"
+    nines = math.ceil(-math.log10(1 - p)) - 1 if 0.9 < p < 1 else 0
+    return f"{100 * p:.{min(3 + nines, 12)}g} %"
+
+
+def number(value: float, spread: float) -> str:
+    """Write a number with enough digits to show a small spread on a large offset."""
+    ratio = abs(value) / spread if spread > 0 else 0
+    extra = math.ceil(math.log10(ratio)) if 1 < ratio < math.inf else 0
+    return f"{value:.{min(4 + extra, 17)}g}"
+
+
+def meaning(answer: Answer, subject: Subject) -> str:
+    """Say in words what a region is."""
+    zone, outside = answer.zone, isinstance(answer.zone.region, Complement)
+    region, columns = ~zone.region if outside else zone.region, ", ".join(zone.columns)
+    units = [f" {subject.units[name]}".rstrip() for name in zone.columns]
+    if isinstance(region, Box):
+        limits = map(_between, zone.columns, region.lower, region.upper, units)
+        text = " and ".join(filter(None, limits)) or "anything"
+        text = f"not ({text})" if outside else text
+    elif isinstance(region, Ball):
+        centre, unit = ", ".join(f"{x:.10g}" for x in region.center), units[0] * (len(set(units)) == 1)
+        text = f"({columns}) {'beyond' if outside else 'within'} {region.radius:.10g}{unit} of ({centre})"
+    else:
+        text = f"({columns}) {'outside' if outside else 'inside'} the region that the campaign describes"
+    ends = [
+        f" {word} {time:g}" for word, time in (("from", zone.start), ("up to", zone.end)) if time is not None
+    ]
+    return f"{text}, at any reported time{''.join(ends)}" if answer.of_paths else text
+
+
+def _between(name: str, low: float, high: float, unit: str) -> str:
+    if np.isfinite([low, high]).all():
+        return f"{low:.10g} ≤ {name} ≤ {high:.10g}{unit}"
+    if np.isfinite(low):
+        return f"{name} ≥ {low:.10g}{unit}"
+    return f"{name} ≤ {high:.10g}{unit}" if np.isfinite(high) else ""
+
+
+def quantile_rows(subject: Subject, doubts: Doubts) -> Iterator[tuple[str, list[tuple[str, str]]]]:
+    """Yield each output's label, and the value and interval of each quantile. One without a limit says so itself."""
+    failed = "ignore" if subject.failed == "ignore" else "either"
+    for j, name in enumerate(subject.shown):
+        found = [quantile_of(subject.result.marginal(j), q, LEVEL, failed) for q in QUANTILES]
+        spread, entries = found[-2].value - found[1].value, []
+        for value, low, high, reasons in found:
+            ends = (number(end, spread) if np.isfinite(end) else "no limit" for end in (low, high))
+            entries.append(
+                (number(value, spread), " to ".join(ends) if np.isfinite([low, high]).any() else "no limits")
+            )
+            with doubts.about(f"Quantiles of {name}"):
+                for reason in reasons[: len(reasons) - bool(np.isinf([value, low, high]).any())]:
+                    doubts.append(reason)
+        yield subject.label(name), entries
+
+
+def sensitivities(subject: Subject) -> pd.DataFrame | str | None:
+    """Return the shown outputs' indices, or the reason why they have none; or None if the inputs are unknown."""
+    if not isinstance(subject.result, Propagation):
+        return None
+    try:
+        return subject.result.marginal(list(range(len(subject.shown)))).sensitivity()
+    except InputError as error:
+        return str(error)

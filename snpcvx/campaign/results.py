@@ -1,0 +1,148 @@
+"""From a campaign's runs to its answers, and the files that hold them."""
+
+from __future__ import annotations
+
+import os
+import shlex
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from snpcvx._arrays import Matrix, Vector
+from snpcvx._errors import InputError, SnpWarning
+from snpcvx._files import PathLike, write_text
+from snpcvx._quiet import ignoring
+from snpcvx.campaign.description import Campaign, Zone
+from snpcvx.campaign.folder import MODEL, REPORT, RUNS, Folder
+from snpcvx.campaign.layout import Layout
+from snpcvx.campaign.report.content import Answer, Subject
+from snpcvx.campaign.report.doubts import Doubts
+from snpcvx.campaign.report.page import write_report
+from snpcvx.estimation import Probability
+from snpcvx.estimation.saved import save_model
+from snpcvx.propagation import Propagation, Tube
+from snpcvx.propagation.learning import Setting
+from snpcvx.propagation.paths.following import last_states, tube_of
+from snpcvx.propagation.result import conclude
+from snpcvx.simulation import Runs
+from snpcvx.simulation.evaluation import Failure
+from snpcvx.simulation.runs import tally_of
+from snpcvx.study.report import csv_text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CampaignResult:
+    """The outcome of `run_campaign`.
+
+    Attributes
+    ----------
+    regions : dict
+        Each region's `Probability`, by its name.
+    propagation : Propagation
+        The outputs that are single numbers or, if all are paths, their last values.
+    tube : Tube or None
+        The outputs that are paths.
+    doubts : tuple of str
+        Every reason for doubt that the report gives.
+    folder : pathlib.Path
+        Where the report, the table of runs and the model were written.
+    """
+
+    regions: dict[str, Probability]
+    propagation: Propagation
+    tube: Tube | None
+    doubts: tuple[str, ...]
+    folder: Path
+
+    @property
+    def runs(self) -> Runs:
+        """Every run, with its `failures`."""
+        return self.propagation.runs
+
+    def __repr__(self) -> str:
+        return f"CampaignResult({len(self.runs)} runs, {len(self.runs.failures)} failed; {self.regions})"
+
+
+def inputs_table(campaign: Campaign, inputs: Matrix) -> pd.DataFrame:
+    table = pd.DataFrame({"run": np.arange(len(inputs))} | dict(zip(campaign.names, inputs.T, strict=True)))
+    whole = [name for name, each in zip(campaign.names, campaign.law.discrete, strict=True) if each]
+    return table.astype({name: int for name in whole if not (table[name] % 1).any()})
+
+
+def _runs_table(campaign: Campaign, runs: Runs, tube: Tube | None) -> pd.DataFrame:
+    table = inputs_table(campaign, runs.inputs)
+    for part in (runs, *([tube.runs] if tube else [])):
+        table[list(part.names or ())] = part.outputs
+    reasons = {each.row: each.reason.partition("\n")[0] for each in runs.failures}
+    return table.assign(
+        weight=runs.weights, kind=runs.kinds, failure=[reasons.get(k, "") for k in range(len(runs))]
+    )
+
+
+def _answer(name: str, zone: Zone, subject: Subject, failed: str, doubts: Doubts) -> Answer:
+    tube = subject.tube
+    with doubts.about(f"Region {name}"):
+        if tube is not None and zone.columns[0] in (tube.names or ()):
+            paths = tube.marginal(zone.columns)
+            found = paths.probability(zone.region, start=zone.start, end=zone.end, failed=failed)
+            return Answer(name, zone, found, paths.method, of_paths=True)
+        part = subject.result.marginal(zone.columns)
+        assert isinstance(part, Propagation)
+        return Answer(name, zone, part.probability(zone.region, failed=failed), part.method)
+
+
+def _save_model(path: Path, result: Propagation, doubts: Doubts) -> None:
+    try:
+        with ignoring(SnpWarning):  # The report's checks say how well each output is followed.
+            save_model(path, result.density, tally_of(result.runs), pinned=False)
+    except InputError as error:
+        path.unlink(missing_ok=True)
+        doubts.append(f"No {MODEL} was written, since the outputs have no density together. {error}")
+
+
+def finish(
+    campaign: Campaign,
+    layout: Layout,
+    folder: Folder,
+    rows: Matrix,
+    weights: Vector,
+    failures: tuple[Failure, ...],
+    setting: Setting,
+    doubts: Doubts,
+    *,
+    known: Propagation | None = None,
+    source: PathLike | None = None,
+) -> CampaignResult:
+    """Answer the campaign's questions, and write its files. `source` is the table of runs that were made elsewhere.
+
+    `known` is a result on the same runs, which serves if it has all the outputs.
+    """
+    if not np.isfinite(rows[weights > 0]).any():
+        raise InputError(f"Every run failed. In '{folder.path}', the first failed thus: {failures[0].reason}")
+    names, inputs, tube = tuple(layout.summary), setting.points.inputs, None
+    runs = Runs(inputs, rows[:, list(layout.summary.values())], weights, failures, names, _origin="drawn")
+    if layout.states and layout.times is not None:
+        paths = layout.paths(rows)
+        ends = replace(runs, outputs=last_states(paths), names=tuple(layout.states))
+        tube = tube_of(ends, paths, layout.times, replace(setting, focused=False, scouts={}))
+    write_text(folder.path / RUNS, csv_text(_runs_table(campaign, runs, tube)))
+    result = known if known is not None and known.runs.names == names else conclude(runs, setting)
+    units = {each.name: each.unit for each in layout.outputs}
+    subject = Subject(
+        campaign.title, result, units, tube, campaign.failed, campaign.names, not layout.numbers
+    )
+    zones = campaign.zones(layout.outputs)
+    answers = [_answer(name, zone, subject, campaign.failed, doubts) for name, zone in zones.items()]
+    _save_model(folder.path / MODEL, result, doubts)
+    words = (
+        ["run", campaign.path.name]
+        if source is None
+        else ["collect", campaign.path.name, os.path.basename(source)]
+    )
+    write_report(
+        folder.path / REPORT, subject, answers, doubts, shlex.join(["snpcvx", *words]), campaign.text
+    )
+    regions = {each.name: each.probability for each in answers}
+    return CampaignResult(regions, result, tube, tuple(doubts.texts), folder.path)

@@ -1,0 +1,89 @@
+"""The commands of a campaign: `run`, `design` and `collect`."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from snpcvx._files import write_text
+from snpcvx.cli.arguments import check_outputs
+from snpcvx.cli.printing import print_fields, print_json, print_table
+
+if TYPE_CHECKING:
+    from snpcvx.campaign import CampaignResult
+
+_File = Annotated[Path, typer.Argument(help="The campaign's TOML file.")]
+_Folder = Annotated[
+    Path | None,
+    typer.Option(
+        help="The folder for the results.", metavar="DIR", show_default="NAME-results, beside the file"
+    ),
+]
+_Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+
+
+def run(
+    file: _File,
+    output: _Folder = None,
+    jobs: Annotated[int, typer.Option(help="The runs to make at once; -1 is one a core.", metavar="N")] = 1,
+    scheduler: Annotated[
+        str | None,
+        typer.Option(help="Use this Dask scheduler's workers in place of --jobs.", metavar="ADDRESS"),
+    ] = None,
+    as_json: _Json = False,
+) -> None:
+    """Run a simulator on uncertain inputs, or resume, and write a report."""
+    from snpcvx.campaign import run_campaign
+
+    _print(run_campaign(file, output, jobs=jobs, executor=scheduler, progress=True), as_json)
+
+
+def design(
+    file: _File,
+    output: Annotated[
+        Path | None,
+        typer.Option(help="The CSV file to write.", metavar="FILE", show_default="standard output"),
+    ] = None,
+) -> None:
+    """Write the inputs of a campaign's runs, to be made elsewhere."""
+    check_outputs(file, {"--output": output})
+    from snpcvx.campaign import elsewhere
+
+    if output is None:
+        typer.echo(elsewhere.design(file), nl=False)
+    else:
+        write_text(output, elsewhere.design(file))
+
+
+def collect(
+    file: _File,
+    results: Annotated[Path, typer.Argument(help="A table with a column 'run', and one for each output.")],
+    output: _Folder = None,
+    as_json: _Json = False,
+) -> None:
+    """Analyse the results of a design, and write a report."""
+    from snpcvx.campaign import elsewhere
+
+    _print(elsewhere.collect(file, results, output), as_json)
+
+
+def _print(result: "CampaignResult", as_json: bool) -> None:
+    from snpcvx.campaign.folder import REPORT
+
+    runs, report = result.runs, str(result.folder / REPORT)
+    regions = {name: {"value": p.value, "low": p.low, "high": p.high} for name, p in result.regions.items()}
+    methods = {"method": result.propagation.method, "paths": result.tube.method if result.tube else None}
+    if as_json:
+        counts = {"runs": len(runs), "failed": len(runs.failures)}
+        print_json(counts | {"regions": regions} | methods | {"warnings": result.doubts, "report": report})
+        return
+    fields = {"Runs": f"{len(runs):,}, of which {len(runs.failures):,} failed", "Method": methods["method"]}
+    print_fields(
+        {key: text or "" for key, text in (fields | {"Paths": methods["paths"], "Report": report}).items()}
+    )
+    if regions:
+        typer.echo()
+        rows = [
+            [name, f"{p.value:.4g}", f"{p.low:.4g} to {p.high:.4g}"] for name, p in result.regions.items()
+        ]
+        print_table(("region", "probability", "95% interval"), rows)

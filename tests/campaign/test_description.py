@@ -1,0 +1,107 @@
+import numpy as np
+import pytest
+from scipy import stats
+
+import snpcvx as snp
+from snpcvx.campaign.decks import Deck, Template
+from snpcvx.campaign.description import Campaign
+from snpcvx.campaign.outputs import STDOUT, Output, Unreadable, read_run
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("budget", "bugdet", "Did you mean 'budget'"),
+        ("budget = 5", "budget = 5\nversion = 2", "Upgrade snpcvx"),
+        ("budget = 5", "budget = 5\nfocus = 'hihg'", "Did you mean 'high'"),
+        ("budget = 5", "budget = 5\ntolerance = 0.1", "as focus"),
+        ("budget = 5", "budget = 5\ncorrelations.x.y = 1.0", "between -1 and 1"),
+        ("budget = 5", "budget = 5\ncorrelations.x.z = 0.1", "input in correlations.x"),
+        ("scale = 3", "scale = -3", "does not allow"),
+        ("scale = 3", "sd = 3", "inputs.x.sd"),
+        ("\nx = {", "\nrun = {", "share its column"),
+        ("\nsum = {", "\nX = {", "share its column"),
+        ('columns = ["sum"]', 'columns = ["summ"]', "Did you mean 'sum'"),
+        ("upper = [inf]", "upper = [inf]\nstart = 1", "region of paths"),
+        ("upper = [inf]", "upper = [inf]\noutside = 'yes'", "true or false"),
+        ('["deck.txt"]', '["../deck.txt"]', "not within a run's folder"),
+        ('["program.py"]', '["/program.py"]', "not within a run's folder"),
+        ('["deck.txt"]', '["dekc.txt"]', "Did you mean 'deck.txt'"),
+        ('["deck.txt"]', "[]", "No input reaches"),
+        ("{ pattern", "{ file = 'a/../../b', pattern", "not within a run's folder"),
+        ("(\\S+)", "\\S+", "round brackets"),
+        ("(\\S+)", "(\\S+", "no regular expression"),
+        ("files =", "timeout = 0\nfiles =", "positive"),
+        ("files =", "function = 'a:b'\nfiles =", "exactly one"),
+        ("command = [", "command = 'a b'\n#", "No shell"),
+        ("command = [", "command = ['no-such-simulator', ", "Cannot start"),
+    ],
+)
+def test_a_fault_in_the_file_is_named_before_any_run(case, old, new, message):
+    case.write()
+    with pytest.raises(snp.InputError, match=message):
+        snp.run_campaign(case.edit(old, new))
+    assert not case.calls()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [("{{ xx }}", "Did you mean 'x'"), ("\n{{ x ", "Line 2"), ("{{ x.__class__ }}", "SecurityError")],
+)
+def test_a_fault_in_a_template_is_named(case, text, message):
+    case.write()
+    with pytest.raises(snp.InputError, match=message):
+        snp.run_campaign(case.edit("{{ x }}", text, "deck.txt"))
+
+
+def test_another_folders_files_are_not_overwritten(case):
+    case.results.mkdir()
+    (case.results / "runs.csv").write_text("mine")
+    with pytest.raises(snp.InputError, match="overwrite other work"):
+        snp.run_campaign(case.write())
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_deck_keeps_every_other_byte(tmp_path, encoding):
+    (tmp_path / "deck").write_bytes("Grüße µ\r\nr = {{ r }}\r\n".encode(encoding))
+    Deck(tmp_path, (Template.read(tmp_path, "deck"),), ()).write(tmp_path / "run", {"r": 0.1 + 0.2})
+    assert (tmp_path / "run/deck").read_bytes() == "Grüße µ\r\nr = 0.30000000000000004\r\n".encode(encoding)
+
+
+@pytest.mark.parametrize(
+    ("text", "take", "value"),
+    [
+        ("y=1.5D+03\r\n", None, 1500),
+        ("y=0.5-120", None, 5e-121),
+        ("y=2\ny=2", None, 2),
+        ("y=?\ny=3", "last", 3),
+    ],
+)
+def test_patterns_read_numbers_as_programs_print_them(tmp_path, text, take, value):
+    (tmp_path / STDOUT).write_text(text, newline="")
+    assert read_run([Output("y", pattern="^y=(.+)$", take=take)], tmp_path) == {"y": value}
+
+
+def test_several_values_need_a_take(tmp_path):
+    (tmp_path / STDOUT).write_text("y=1 y=2")
+    with pytest.raises(Unreadable, match="found 2 times"):
+        read_run([Output("y", pattern=r"y=(\d)")], tmp_path)
+
+
+def test_correlated_inputs_keep_their_laws(tmp_path):
+    (path := tmp_path / "c.toml").write_text("""
+        budget = 2
+        inputs.a = { distribution = "lognorm", s = 0.5 }
+        inputs.n = { distribution = "poisson", mu = 3 }
+        inputs.b = { distribution = "lognorm", s = 0.2 }
+        correlations.b.a = 0.6
+    """)
+    law, normals = (campaign := Campaign.read(path)).law, campaign.plain_normals(4096)
+    x = law.from_normal(normals)
+    joint = stats.multivariate_normal([0, 0], [[0.25, 0.06], [0.06, 0.04]])
+    assert np.cov(logs := np.log(x[:, ::2]).T) == pytest.approx(joint.cov, abs=1e-3)
+    assert law.logpdf(x) == pytest.approx(
+        joint.logpdf(logs.T) - logs.sum(axis=0) + stats.poisson(3).logpmf(x[:, 1])
+    )
+    assert law.to_normal(x)[:, ::2] == pytest.approx(normals[:, ::2])
+    assert [block.columns.tolist() for block in law.blocks()] == [[0, 2], [1]]
