@@ -54,6 +54,10 @@ class Lost:
     reason: str
 
 
+def in_own_worker() -> bool:
+    return bool(_worker)
+
+
 def ask_for_more_time() -> None:
     """Let the task of this worker, if this is one, have its time once more."""
     if "extensions" in _worker:

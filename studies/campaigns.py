@@ -39,7 +39,7 @@ regions.high = {{ lower = [2], upper = [inf] }}
 
 
 def one_run(model: Model, task: tuple[int, np.ndarray]) -> np.ndarray:
-    return model(task[1], task[0]).values[0]
+    return getattr(model(task[1], task[0]), "values", np.full((1, 1), np.nan))[0]
 
 
 def plain_hits(path: Path, checks: int, jobs: int) -> dict[str, int]:
@@ -57,11 +57,7 @@ def plain_hits(path: Path, checks: int, jobs: int) -> dict[str, int]:
         if zone.columns[0] in layout.numbers:
             states = table[:, None, [layout.numbers.index(each) for each in zone.columns]]
         else:
-            start, end = (
-                (-np.inf if zone.start is None else zone.start),
-                (np.inf if zone.end is None else zone.end),
-            )
-            window = (start <= layout.times) & (layout.times <= end)
+            window = zone.window(layout.times)
             states = layout.paths(table)[:, window][..., [layout.states.index(each) for each in zone.columns]]
         inside = zone.region.contains(states.reshape(-1, len(zone.columns))).reshape(checks, -1)
         hits[name] = int(inside.any(axis=1).sum())
@@ -116,7 +112,8 @@ def main() -> None:
     parts = [
         "# Two campaigns on real simulators",
         "From `python studies/campaigns.py`. Each campaign is one command, such as `snpcvx run "
-        "studies/filter/filter.toml`, and writes a report: [the filter's](filter.html), [the rocket's](rocket.html). The filter is a circuit in ngspice, and the "
+        "studies/filter/filter.toml`, and writes a report: [the filter's](filter.html), "
+        "[the rocket's](rocket.html). The filter is a circuit in ngspice, and the "
         f"rocket flies in RocketPy. Each is checked by {options.checks:,} independent random runs. Intervals are of "
         "95 %, and an answer *agrees* if it lies within Monte Carlo's.",
         markdown_table(pd.DataFrame(rows), {}),

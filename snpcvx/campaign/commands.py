@@ -1,5 +1,6 @@
 """A simulator that is a program."""
 
+import errno
 import os
 import shutil
 import signal
@@ -12,14 +13,29 @@ from typing import Any
 
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx._text import described, inert
-from snpcvx.campaign.decks import Deck, checksum, filled, names_in
+from snpcvx.campaign.decks import Deck, checksum, filled, names_in, stamp
 from snpcvx.campaign.description import Campaign
 from snpcvx.campaign.folder import Folder
 from snpcvx.campaign.launching import launch
-from snpcvx.campaign.outputs import STDERR, STDOUT, Output, Readings, Unreadable, read_run, text_of
+from snpcvx.campaign.outputs import (
+    STDERR,
+    STDOUT,
+    Interrupted,
+    Output,
+    Readings,
+    Unreadable,
+    read_run,
+    text_of,
+)
+from snpcvx.simulation.outcomes import Halt
 from snpcvx.study.settings import Section
 
 KEYS = ("command", "templates", "files", "keep")
+_REMEDIES = {
+    errno.ENOENT: " Install it, or give its full path. Each argument is an entry of its own.",
+    errno.EACCES: " Make it executable, by chmod +x.",
+    errno.ENOEXEC: " Start a script with a line such as #!/bin/sh, or name its interpreter first.",
+}
 _TAIL_BYTES, _TAIL_LINES = 600, 8
 """So much of the end of each stream is recorded with a failure. The rest stays in its folder."""
 
@@ -74,10 +90,12 @@ class Command:
 
     def identity(self) -> dict[str, Any]:
         """Return all that decides a run's outputs, by the words in which a change is reported."""
-        found: dict[str, Any] = {"the command": list(self.line)}
-        found |= {f"the file '{name}'": content for name, content in self.deck.checksums()}
+        found: dict[str, Any] = {"the command": list(self.line), **self.deck.checksums()}
         found |= {f"the output '{each.name}'": asdict(each) | {"unit": ""} for each in self.outputs}
         return found | ({f"the program '{self.line[0]}'": checksum(self.own)} if self.own else {})
+
+    def stamps(self) -> set[tuple[Path, int, int]]:
+        return self.deck.stamps() | ({stamp(self.own)} if self.own else set())
 
     def attempt(self, values: Mapping[str, float], run: int, folder: Folder, *, last: bool) -> Readings:
         """Make one run. Its folder is kept if it fails and is the `last` attempt."""
@@ -85,14 +103,15 @@ class Command:
         try:
             return self._run({**values, "run": run}, place, folder)
         except Unreadable as error:
-            keep |= last and folder.is_held()
+            keep |= last
             where = place.relative_to(folder.path).as_posix()
-            raise Unreadable(f"{error}; its folder is {where}{_tails(place)}") from None
+            raise type(error)(f"{error}; its folder is {where}{_tails(place)}") from None
         finally:
             if not keep:
                 shutil.rmtree(place, ignore_errors=True)
 
-    def _run(self, values: Mapping[str, float], place: Path, folder: Folder) -> Readings:
+    def _prepared(self, values: Mapping[str, float], place: Path) -> list[str]:
+        """Fill a run's folder, and return its command line."""
         try:
             self.deck.write(place, values)
             line = [filled(each, values) for each in self.line]
@@ -100,19 +119,33 @@ class Command:
             raise
         except Exception as error:
             raise Unreadable(f"its deck cannot be filled in ({described(error)})") from None
-        program = self.own or (place / line[0] if self.deck.holds(line[0]) else line[0])
+        # An output file that came along from an earlier run is dated 0, so that it cannot pass for this run's.
+        for name in {each.file for each in self.outputs} - {
+            None,
+            *(each.name for each in self.deck.templates),
+        }:
+            with suppress(FileNotFoundError):
+                os.utime(place / str(name), (0, 0))
+        return [str(self.own or (place / line[0] if self.deck.holds(line[0]) else line[0])), *line[1:]]
+
+    def _run(self, values: Mapping[str, float], place: Path, folder: Folder) -> Readings:
+        line = self._prepared(values, place)
         try:
-            status = launch([str(program), *line[1:]], place, self.timeout, folder.is_held)
-        except (FileNotFoundError, PermissionError, ValueError) as error:
-            reason = getattr(error, "strerror", error)
-            raise InputError(
-                f"Cannot start {line[0]!r}: {reason}. Install it, or give its full path."
-            ) from None
+            status = launch(line, place, self.timeout, folder.is_held)
+        except (OSError, ValueError) as error:
+            reason, remedy = getattr(error, "strerror", error), _REMEDIES.get(getattr(error, "errno", 0), "")
+            if isinstance(error, FileNotFoundError) and Path(line[0]).is_file():
+                remedy = (
+                    " Check its first line: the interpreter's path, and that it does not end as on Windows."
+                )
+            raise Halt(f"Cannot start {self.line[0]!r}: {reason}.{remedy}") from None
+        folder.check_held()
         if status is None:
-            raise Unreadable(f"timed out after {self.timeout:g} s" if self.timeout else "it was stopped")
+            raise Unreadable(f"timed out after {self.timeout:g} s")
         if status:
             cause = f" ({signal.strsignal(-status)})" if status < 0 else ""
-            raise Unreadable(f"exit status {status}{cause}")
+            asked = -status in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+            raise (Interrupted if asked else Unreadable)(f"exit status {status}{cause}")
         try:
             return read_run(self.outputs, place)
         except Unreadable as error:

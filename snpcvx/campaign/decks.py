@@ -2,6 +2,7 @@
 
 import codecs
 import hashlib
+import os
 import shutil
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -40,8 +41,10 @@ def filled(text: str, values: Mapping[str, float]) -> str:
 def names_in(text: str, place: str, values: Mapping[str, float]) -> set[str]:
     """Return the names that a template uses, after filling it in once with some usual values."""
     try:
-        used = meta.find_undeclared_variables(_environment("\n").parse(text))
-        for name in sorted(used - values.keys()):
+        # An input may have the name of one of Jinja's own functions, such as range.
+        (bare := jinja2.Environment()).globals.clear()
+        used = meta.find_undeclared_variables(bare.parse(text))
+        for name in sorted(used - values.keys() - _environment("\n").globals.keys()):
             raise InputError(f"{place} uses {name!r}, which is no input. {suggestion(name, values)}")
         filled(text, values)
     except InputError:
@@ -94,12 +97,22 @@ class Deck:
             Path(name).is_relative_to(each) for each in (*self.files, *(t.name for t in self.templates))
         )
 
-    def checksums(self) -> Iterator[tuple[str, str]]:
-        for name in (*self.files, *(each.name for each in self.templates)):
-            source = self.home / name
-            for path in sorted(source.rglob("*")) if source.is_dir() else [source]:
-                if path.is_file() and "__pycache__" not in path.parts:
-                    yield path.relative_to(self.home).as_posix(), checksum(path)
+    def _paths(self) -> Iterator[Path]:
+        for source in (self.home / name for name in self.files):
+            yield from [source] * source.is_file()
+            for folder, _, names in sorted(os.walk(source, followlinks=True)):
+                yield from (
+                    Path(folder, name) for name in sorted(names) if "__pycache__" not in Path(folder).parts
+                )
+
+    def checksums(self) -> dict[str, str]:
+        """Return each file's, by the words in which a change is reported."""
+        paths = [*self._paths(), *(self.home / each.name for each in self.templates)]
+        return {f"the file '{path.relative_to(self.home).as_posix()}'": checksum(path) for path in paths}
+
+    def stamps(self) -> set[tuple[Path, int, int]]:
+        """Return what shows cheaply that a file which is copied for each run has been touched."""
+        return {stamp(path) for path in self._paths()}
 
     def write(self, folder: Path, values: Mapping[str, float]) -> None:
         for name in self.files:
@@ -113,6 +126,11 @@ class Deck:
             path.unlink(missing_ok=True)
             path.write_bytes(filled(template.text, values).encode(template.encoding, "surrogateescape"))
             path.chmod(template.mode)
+
+
+def stamp(path: Path) -> tuple[Path, int, int]:
+    status = path.stat()
+    return path, status.st_size, status.st_mtime_ns
 
 
 def checksum(path: Path) -> str:

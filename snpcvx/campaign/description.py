@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from snpcvx._arrays import Matrix, Vector, as_fraction
+from snpcvx._arrays import Mask, Matrix, Vector, as_fraction
 from snpcvx._errors import InputError, check_choice
 from snpcvx._files import PathLike, read_bytes
 from snpcvx._limits import check_rows
@@ -33,6 +33,14 @@ class Zone:
     region: Region
     start: float | None = None
     end: float | None = None
+
+    def window(self, times: Vector) -> Mask:
+        start, end = -np.inf if self.start is None else self.start, np.inf if self.end is None else self.end
+        return np.asarray(
+            ((start <= times) & (times <= end))
+            | np.isclose(times, start, atol=0)
+            | np.isclose(times, end, atol=0)
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,7 +85,7 @@ class Campaign:
             *_read_focus(settings),
             failed,
         )
-        campaign.zones(outputs or _named_by_regions(settings))
+        campaign.zones(outputs or _named_by_regions(settings), campaign.times)
         return campaign
 
     @property
@@ -95,9 +103,15 @@ class Campaign:
         """Return the standard normals behind the first runs that are drawn, and not placed."""
         return sobol_normals(self.law.rank, count, self.generator())
 
-    def zones(self, outputs: Sequence[Output]) -> dict[str, Zone]:
+    def zones(self, outputs: Sequence[Output], times: Vector | None = None) -> dict[str, Zone]:
         regions = self.settings.section("regions", {})
         zones = {name: _read_zone(regions.section(name), outputs) for name in regions.values}
+        for name, zone in zones.items():
+            if times is not None and not zone.window(times).any():
+                raise InputError(
+                    f"No time of the paths lies between the start and the end of [regions.{name}]; they run from "
+                    f"{times[0]:g} to {times[-1]:g}. Widen the window, or set times."
+                )
         paths = {each.name for each in outputs if each.time}
         if self.focus is not None and paths.intersection(zones[self.focus].columns):
             raise InputError(
@@ -143,7 +157,10 @@ def _named_by_regions(settings: Section) -> list[Output]:
 
 def _read_zone(section: Section, outputs: Sequence[Output]) -> Zone:
     shape = {key: value for key, value in section.values.items() if key not in _ZONE_KEYS}
-    event = read_event(Section(shape, section.name, section.document), [each.name for each in outputs])
+    try:
+        event = read_event(Section(shape, section.name, section.document), [each.name for each in outputs])
+    except InputError as error:
+        raise error if section.name in str(error) else InputError(f"In [{section.name}]: {error}") from None
     chosen, window = [outputs[j] for j in event.columns], [key for key in ("start", "end") if key in section]
     if len({bool(each.time) for each in chosen}) > 1:
         raise InputError(f"[{section.name}] has both paths and single numbers as columns. Name one kind.")

@@ -3,23 +3,24 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from decimal import Decimal
 
 import numpy as np
 
-from snpcvx._arrays import Indices, Matrix
+from snpcvx._arrays import Indices, Matrix, Vector
 from snpcvx._errors import InputError, SnpWarning, counted
 from snpcvx._files import PathLike
 from snpcvx.campaign.description import Campaign
 from snpcvx.campaign.folder import STORE, Folder
 from snpcvx.campaign.laws import RESERVED
 from snpcvx.campaign.layout import Layout, times_of
-from snpcvx.campaign.outputs import Output, Readings, Unreadable
+from snpcvx.campaign.outputs import Output, Readings, Series, Unreadable
 from snpcvx.campaign.report.doubts import Doubts
 from snpcvx.campaign.results import CampaignResult, finish, inputs_table
-from snpcvx.campaign.simulator import stored
+from snpcvx.campaign.simulator import record_of, stored
 from snpcvx.propagation.learning import Setting
 from snpcvx.simulation.evaluation import Failure
-from snpcvx.simulation.runfile import Record, RunFile
+from snpcvx.simulation.runfile import RunFile
 from snpcvx.study.report import csv_text
 from snpcvx.surrogates.points import InputPoints
 from snpcvx.tables.columns import Columns
@@ -27,8 +28,8 @@ from snpcvx.tables.entries import folded
 from snpcvx.tables.reading import read_columns
 
 _IDENTITY = {"the way of making runs": "design and collect"}
-_SAME_SPREAD, _SAME_DIGITS = 1e-3, 1e-4
-"""An input in the results is the design's if it is within this share of the spread, or agrees to five digits."""
+_SAME_SPREAD = 1e-3
+"""An input in the results is the design's if it is within this share of the spread, or its last printed digit."""
 
 
 def _points(campaign: Campaign) -> InputPoints:
@@ -45,29 +46,39 @@ def design(path: PathLike) -> str:
 
 
 def _run_numbers(table: Columns, budget: int) -> Indices:
-    numbers, entries = table.numbers(*table.find(["run"])), table.entries
+    numbers, entries = table.numbers(position := table.find(["run"])[0]), table.entries
     for row in np.flatnonzero(~np.isin(numbers, np.arange(budget)))[:1]:
         raise InputError(
             f"{entries.unit.capitalize()} {entries.grid.index[row]} of {table.request.where} is of run "
-            f"{numbers[row]:g}, but the design has the runs 0 to {budget - 1}. Use the numbers and the budget of "
-            "the design."
+            f"{str(entries.grid.iat[row, position])[:40]!r}, but the design has the runs 0 to {budget - 1}. "
+            "Use the numbers and the budget of the design."
         )
     return numbers.astype(np.intp)
 
 
+def _last_digit(values: Vector) -> float:
+    """Return the size of the last digit to which the largest of some numbers may have been rounded."""
+    if not (values := np.abs(values[np.isfinite(values) & (values != 0)])).size:
+        return 0.0
+    digits = max(len(Decimal(repr(value)).normalize().as_tuple().digits) for value in values.tolist())
+    return float(10 ** (np.floor(np.log10(values.max())) + 1 - digits))
+
+
 def _check_inputs(table: Columns, campaign: Campaign, inputs: Matrix, runs: Indices) -> None:
     """Refuse results whose own columns of inputs, if they have any, are not the design's."""
-    present = set(map(folded, table.names))
-    for name, column in zip(campaign.names, inputs.T, strict=True):
-        if folded(name) in present:
-            given, allowed = table.numbers(*table.find([name])), _SAME_SPREAD * column.std()
-            for row in np.flatnonzero(np.abs(given - column[runs]) > allowed + _SAME_DIGITS * np.abs(given))[
-                :1
-            ]:
+    for name, column, whole in zip(campaign.names, inputs.T, campaign.law.discrete, strict=True):
+        if _has(table, name):
+            given = table.numbers(*table.find([name]))
+            allowed = max(_SAME_SPREAD * column.std(), 0.0 if whole else _last_digit(given))
+            for row in np.flatnonzero(np.abs(given - column[runs]) > allowed):
                 raise InputError(
-                    f"In {table.request.where}, run {runs[row]} has {name} = {given[row]:.8g}, but the campaign gives "
-                    f"it {column[runs[row]]:.8g}. Use the inputs and the seed that the design was made with."
+                    f"In {table.request.where}, run {runs[row]} has {name} = {given[row]:.12g}, but the campaign gives "
+                    f"it {column[runs[row]]:.12g}. Use the inputs and the seed that the design was made with."
                 )
+
+
+def _has(table: Columns, name: str) -> bool:
+    return folded(name) in map(folded, table.names)
 
 
 def _outputs(table: Columns, campaign: Campaign) -> tuple[Output, ...]:
@@ -79,33 +90,39 @@ def _outputs(table: Columns, campaign: Campaign) -> tuple[Output, ...]:
     return outputs
 
 
+def _reading(output: Output, values: Vector, times: Vector | None) -> float | Series:
+    """Return an output from a run's rows. A job that was run again has rows without a result beside those with."""
+    if not (given := ~np.isnan(values)).any():
+        raise Unreadable(f"{output.name!r} is missing or not a number")
+    if output.take is not None:
+        return output.reduced(values[given])
+    keys = np.zeros(len(values)) if times is None else times
+    own, found = np.unique(np.column_stack([keys, values])[given], axis=0).T
+    if (np.diff(own) == 0).any():
+        raise InputError(f"different values of {output.name!r}")
+    if np.isin(keys[keys < own[-1]], own, invert=True).any():
+        raise Unreadable(f"the path of {output.name!r} has a gap")
+    return output.reduced(found, None if times is None else own)
+
+
 def _readings(
     table: Columns, outputs: tuple[Output, ...], runs: Indices, budget: int
-) -> Iterator[Readings | str]:
-    """Yield each run's outputs, or the reason why it has none. A path has a row for each of its times."""
-    values = [table.numbers(*table.find([each.name])) for each in outputs]
+) -> Iterator[Readings | Unreadable]:
+    """Yield each run's outputs, or why it has none. A path has a row for each of its times."""
+    names = (each.column if each.column and _has(table, each.column) else each.name for each in outputs)
+    values = [table.numbers(*table.find([name])) for name in names]
     times = [table.numbers(*table.find([each.time])) if each.time else None for each in outputs]
     order = np.argsort(runs, kind="stable")
     for run, rows in enumerate(np.split(order, np.searchsorted(runs[order], np.arange(1, budget)))):
-        found: Readings = {}
-        for output, column, time in zip(outputs, values, times, strict=True):
-            # A job that was run again has a row without a result, and one with.
-            if not (given := rows[np.isfinite(column[rows])]).size:
-                continue
-            keys = np.zeros(len(given)) if time is None else time[given]
-            pairs = np.unique(np.column_stack([keys, column[given]]), axis=0)
-            if (np.diff(pairs[:, 0]) == 0).any():
-                raise InputError(
-                    f"{table.request.where} gives run {run} different values of {output.name!r}. Keep one of them."
-                )
-            if time is None or (
-                np.isfinite(keys).all() and not (time[rows] < keys.max())[~np.isfinite(column[rows])].any()
-            ):
-                found[output.name] = float(pairs[0, 1]) if time is None else (pairs[:, 0], pairs[:, 1])
-        if missing := [each.name for each in outputs if each.name not in found]:
-            yield f"{missing[0]!r} is missing or not a finite number" if rows.size else "it has no result"
-        else:
-            yield found
+        try:
+            yield {
+                output.name: _reading(output, column[rows], None if time is None else time[rows])
+                for output, column, time in zip(outputs, values, times, strict=True)
+            }
+        except Unreadable as error:
+            yield error if rows.size else Unreadable("it has no result")
+        except InputError as error:
+            raise InputError(f"{table.request.where} gives run {run} {error}. Keep one of them.") from None
 
 
 def collect(path: PathLike, results: PathLike, output: PathLike | None = None) -> CampaignResult:
@@ -115,25 +132,20 @@ def collect(path: PathLike, results: PathLike, output: PathLike | None = None) -
         points, runs = _points(campaign), _run_numbers(table, campaign.budget)
         _check_inputs(table, campaign, points.inputs, runs)
         outputs = _outputs(table, campaign)
-        campaign.zones(outputs)
         readings = list(_readings(table, outputs, runs, campaign.budget))
         layout = Layout(outputs, _longest_times(readings) if campaign.times is None else campaign.times)
+        campaign.zones(outputs, layout.times)
         outcomes = [stored(layout, each) for each in readings]
         if not (good := [each for each in outcomes if np.isfinite(each.values).all()]):
             raise InputError(
                 f"No run in {table.request.where} has all its outputs; for run 0, {outcomes[0].reason}."
             )
         rows = np.vstack([np.broadcast_to(each.values, good[0].values.shape) for each in outcomes])
-        records = [
-            Record(run, point, None, reason=each.reason)
-            if np.isnan(row).any()
-            else Record(run, point, row.tolist())
-            for run, (point, row, each) in enumerate(zip(points.inputs.tolist(), rows, outcomes, strict=True))
-        ]
+        records = [record_of(run, points.inputs[run], each) for run, each in enumerate(outcomes)]
         failures = tuple(Failure(each.row, tuple(each.input), each.reason) for each in records if each.reason)
         if absent := campaign.budget - len(set(runs)):
             doubts.append(
-                f"{counted(absent, 'run')} of the design gave no result, and count as failed. If they are only still "
+                f"{counted(absent, 'run')} of the design gave no result. Such runs count as failed. If they are only "
                 'waiting, whatever their inputs, write failed = "ignore" in the campaign.'
             )
         with Folder.claimed(campaign.folder(output)) as folder:
@@ -147,9 +159,9 @@ def collect(path: PathLike, results: PathLike, output: PathLike | None = None) -
             )
 
 
-def _longest_times(readings: list[Readings | str]) -> np.ndarray | None:
+def _longest_times(readings: list[Readings | Unreadable]) -> np.ndarray | None:
     grids = []
     for each in readings:
         with suppress(Unreadable):
-            grids.append(None if isinstance(each, str) else times_of(each))
+            grids.append(None if isinstance(each, Unreadable) else times_of(each))
     return max((grid for grid in grids if grid is not None), key=lambda grid: grid[-1], default=None)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import platform
 import time
 import uuid
 from collections.abc import Iterator
@@ -12,6 +13,8 @@ from typing import IO, Any
 
 from snpcvx._errors import InputError
 from snpcvx._files import read_bytes, write_text
+from snpcvx._journal import Journal
+from snpcvx.simulation.outcomes import Halt
 from snpcvx.simulation.runfile import RunFile
 
 FORMAT, VERSION = "snpcvx-campaign", 1
@@ -40,6 +43,7 @@ class Folder:
 
     path: Path
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
+    host: str = field(default_factory=platform.node)
 
     @classmethod
     @contextmanager
@@ -78,9 +82,18 @@ class Folder:
         """Say whether the call still wants its runs, in whichever process this is asked."""
         try:
             with (self.path / _LOCK).open() as lock:
-                return lock.read() == self.token and not _locks(lock, alone=False)
+                # Some shared file systems show a lock only on the machine that holds it.
+                return lock.read() == self.token and (
+                    platform.node() != self.host or not _locks(lock, alone=False)
+                )
         except OSError:  # This worker does not see the folder.
             return True
+
+    def check_held(self) -> None:
+        if not self.is_held():
+            raise Halt(
+                f"The campaign was stopped, or another has taken over '{self.path}'. Finished runs are kept."
+            )
 
     def give_up(self) -> None:
         """Let every run that is under way end."""
@@ -88,19 +101,26 @@ class Folder:
             os.truncate(self.path / _LOCK, 0)
 
     def earlier(self, identity: dict[str, Any]) -> dict[str, Any] | None:
-        """Return the folder's record if it holds runs that succeeded, and refuse those of another `identity`."""
-        if not (self.path / RECORD).exists():
+        """Return the folder's record, if it is of this `identity`. Refuse another's, unless all its runs failed."""
+        store = self.path / STORE
+        if not ((self.path / RECORD).exists() and store.exists() and store.stat().st_size):
             return None
-        record, store = _read_record(self.path / RECORD), self.path / STORE
-        if not store.exists() or not store.stat().st_size or RunFile(store).width is None:
+        before = (record := _read_record(self.path / RECORD))["identity"]
+        if not (changed := [key for key in {**identity, **before} if identity.get(key) != before.get(key)]):
+            return record
+        if RunFile(store).width is None:
             return None
-        before = record["identity"]
-        if changed := [key for key in {**identity, **before} if identity.get(key) != before.get(key)]:
-            raise InputError(
-                f"The runs in '{self.path}' are of another campaign: {', '.join(changed[:5])} changed since. Undo "
-                "that, choose another output folder, or delete this one to start afresh."
-            )
-        return record
+        raise InputError(
+            f"The runs in '{self.path}' are of another campaign: {', '.join(changed[:5])} changed since. Undo "
+            "that, choose another output folder, or delete this one to start afresh."
+        )
+
+    def forget_failures(self) -> None:
+        """Take the failed runs out of the store, so that they are made again."""
+        RunFile(self.path / STORE)  # This refuses a damaged one.
+        header, *runs = (fields for _, fields in Journal(self.path / STORE).read())
+        kept = [header, *(run for run in runs if "reason" not in run)]
+        write_text(self.path / STORE, "".join(json.dumps(fields) + "\n" for fields in kept))
 
     def begin(self, identity: dict[str, Any], **layout: Any) -> None:
         record = {"format": FORMAT, "version": VERSION, "identity": identity, **layout}

@@ -1,15 +1,21 @@
 """A simulator that is a Python function."""
 
 import inspect
+import os
+import sys
 from collections.abc import Mapping
+from contextlib import redirect_stdout
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from snpcvx._arrays import Vector, as_floats
 from snpcvx._errors import InputError
+from snpcvx._processes import in_own_worker
 from snpcvx._text import described
+from snpcvx.campaign.decks import Deck
 from snpcvx.campaign.description import Campaign
 from snpcvx.campaign.folder import Folder
 from snpcvx.campaign.outputs import Output, Readings, Unreadable
@@ -18,7 +24,7 @@ from snpcvx.simulation.outcomes import ends_the_call
 from snpcvx.study.code import Code
 from snpcvx.study.settings import Section
 
-KEYS = ("function", "vectorized")
+KEYS = ("function", "vectorized", "files")
 
 
 @dataclass(frozen=True)
@@ -26,6 +32,7 @@ class Function:
     """A function that takes the inputs `by_name`, or else one array, with a row for the run if it is `vectorized`."""
 
     code: Code
+    data: Deck
     outputs: tuple[Output, ...]
     by_name: bool
     vectorized: bool
@@ -37,13 +44,20 @@ class Function:
             raise InputError(
                 f"outputs.{output.name} is sought in a file or a text, which a function does not have."
             )
-        signature = inspect.signature(code.function())
+        with redirect_stdout(sys.stderr):
+            signature = inspect.signature(code.function())
         for by_name, arguments, keywords in ((True, (), dict.fromkeys(names)), (False, (None,), {})):
             try:
                 signature.bind(*arguments, **keywords)
             except TypeError:
                 continue
-            return cls(code, campaign.outputs, by_name, simulator.flag("vectorized", True))
+            return cls(
+                code,
+                Deck.read(simulator, campaign.path.parent),
+                campaign.outputs,
+                by_name,
+                simulator.flag("vectorized", True),
+            )
         raise InputError(
             f"{code.target} takes {signature}. Give it a parameter for each of the inputs {', '.join(names)}, or one "
             "for an array of them all."
@@ -51,10 +65,20 @@ class Function:
 
     def identity(self) -> dict[str, Any]:
         outputs = {f"the output '{each.name}'": [each.column, each.take, each.time] for each in self.outputs}
-        return {"the function": [self.code.target, self.code.digest(), self.vectorized]} | outputs
+        return (
+            {"the function": [self.code.target, self.code.digest(), self.vectorized]}
+            | outputs
+            | self.data.checksums()
+        )
+
+    def stamps(self) -> set[tuple[Path, int, int]]:
+        return self.data.stamps()
 
     def attempt(self, values: Mapping[str, float], run: int, folder: Folder, *, last: bool) -> Readings:
-        function, row = self.code.function(), np.array(list(values.values()), dtype=float)
+        row = np.array(list(values.values()), dtype=float)
+        if in_own_worker():
+            os.dup2(2, 1)  # Standard output is for the results.
+        function = self.code.function()
         try:
             given = function(**values) if self.by_name else function(row[None] if self.vectorized else row)
             return self._readings(given)

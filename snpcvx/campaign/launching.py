@@ -1,37 +1,18 @@
 """Running a program so that neither it nor anything that it starts outlives its time, or us."""
 
 import atexit
-import os
-import signal
 import subprocess
 import sys
 import threading
 import time
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from pathlib import Path
 
+from snpcvx.campaign import guard
 from snpcvx.campaign.outputs import STDERR, STDOUT
 
-# A killed process cannot clean up. So a small one is told of each group, and ends them all when its pipe closes.
-_GUARD = """
-import os, sys
-groups = set()
-for line in sys.stdin:
-    (groups.add if int(line) > 0 else groups.discard)(abs(int(line)))
-for group in groups:
-    try:
-        os.killpg(group, 9)
-    except OSError:
-        pass
-"""
-_LOOK_EVERY = 0.25
-"""The seconds between two looks at whether a run is still wanted."""
-
-
-def _kill(group: int) -> None:
-    with suppress(OSError):
-        os.killpg(group, signal.SIGKILL)
+_LOOK_EVERY = 0.05
+"""The seconds between two looks at whether a run is still wanted. One that finishes so soon after Ctrl-C is lost."""
 
 
 class _Guard:
@@ -40,10 +21,10 @@ class _Guard:
         self._process: subprocess.Popen[bytes] | None = None
 
     def tell(self, number: int) -> None:
-        """Pass on a group to watch or, negated, one to forget. 0 only starts the guard."""
+        """Pass on a session to watch or, negated, one to forget. 0 only starts the guard."""
         with self._lock:
             if self._process is None or self._process.poll() is not None:
-                command = [sys.executable, "-I", "-S", "-c", _GUARD]
+                command = [sys.executable, "-I", "-S", guard.__file__]
                 self._process = subprocess.Popen(command, 0, stdin=subprocess.PIPE, start_new_session=True)
             assert self._process.stdin is not None
             self._process.stdin.write(b"%d\n" % number)
@@ -71,7 +52,7 @@ def launch(
         while not finished.wait(min(_LOOK_EVERY, max(deadline - time.monotonic(), 0))):
             if time.monotonic() >= deadline or not wanted():
                 stopped.set()
-                return _kill(process.pid)
+                return guard.end_session(process.pid)
 
     with (folder / STDOUT).open("wb") as out, (folder / STDERR).open("wb") as err:
         process = subprocess.Popen(
@@ -84,7 +65,8 @@ def launch(
         status = process.wait()
     finally:
         finished.set()
-        _kill(process.pid)
+        # Looking through all processes takes milliseconds, which a run that ended well is spared.
+        (guard.end_group if process.returncode == 0 else guard.end_session)(process.pid)
         process.wait()
         _guard.tell(-process.pid)
     return None if stopped.is_set() else status

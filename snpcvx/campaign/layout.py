@@ -12,6 +12,8 @@ from snpcvx.simulation.paths import PathRows
 
 _MOST_OWN_TIMES, _EVEN_TIMES = 200, 101
 """Without `times`, paths are taken at the first run's own; or if those are too many, at so many even ones."""
+ROOM = 5
+"""And later paths may last so many times as long as the first, as flights to an impact do."""
 _PRINTED = 1e-6
 """A path still reaches a time that lies beyond its own by this share of their span, as rounding may leave it."""
 
@@ -20,17 +22,20 @@ def failure(reason: str) -> Returned:
     return Returned(np.full((1, 1), np.nan), None, reason=reason)
 
 
-def times_of(readings: Readings) -> Vector | None:
+def times_of(readings: Readings, room: int = 1) -> Vector | None:
+    """Return times for paths like one run's, which go on at their mean pace to `room` times their number."""
     if not (series := [each for each in readings.values() if isinstance(each, tuple)]):
         return None
     if len(own := np.unique(series[0][0])) < 2:
         raise Unreadable("its path has only one time")
-    return own if len(own) <= _MOST_OWN_TIMES else np.linspace(own[0], own[-1], _EVEN_TIMES)
+    own = own if len(own) <= _MOST_OWN_TIMES else np.linspace(own[0], own[-1], _EVEN_TIMES)
+    return np.append(own, own[-1] + np.diff(own).mean() * np.arange(1, (room - 1) * len(own) + 1))
 
 
 def _resampled(name: str, series: Series, times: Vector) -> Vector:
     """Return a path at the campaign's times, by straight lines between its own, with NaN after its end."""
-    own, values = series
+    # NaN from some time on is an end, as it is for `propagate_paths`.
+    own, values = (each[: len(np.trim_zeros(~np.isnan(series[1]), "b")) or 1] for each in series)
     play = _PRINTED * (times[-1] - times[0])
     if own[0] > times[0] + play:
         raise Unreadable(f"the path of {name!r} starts at time {own[0]:g}, after {times[0]:g}")
@@ -41,8 +46,11 @@ def _resampled(name: str, series: Series, times: Vector) -> Vector:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """`open_ended` says that the `times` were meant to outlast every path."""
+
     outputs: tuple[Output, ...]
     times: Vector | None
+    open_ended: bool = False
 
     @cached_property
     def numbers(self) -> list[str]:

@@ -15,6 +15,8 @@ from snpcvx._files import read_bytes
 from snpcvx._quiet import ignoring
 from snpcvx.campaign.laws import check_name
 from snpcvx.study.settings import Section
+from snpcvx.tables.columns import Columns
+from snpcvx.tables.numerals import is_missing
 from snpcvx.tables.reading import read_columns
 
 STDOUT, STDERR = "snpcvx-stdout.txt", "snpcvx-stderr.txt"
@@ -26,6 +28,8 @@ _TAKES: dict[str, Callable[[Vector], Any]] = {
 }
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
 """Where Fortran has D for E, or for an exponent of three digits, no letter."""
+_JOINED = re.compile(r"\s*[+-]?\d*\.\d+(?:[eEdD][+-]\d+)?-\d*\.\d\S*\s*")
+"""Fields of fixed width that touch where the second has a minus sign."""
 
 Series = tuple[Vector, Vector]
 """A path's own times, and its values at them."""
@@ -34,6 +38,10 @@ Readings = dict[str, float | Series]
 
 class Unreadable(Exception):
     """A run gave no usable output. The text says why."""
+
+
+class Interrupted(Unreadable):
+    """A run was ended from outside, which says nothing of its inputs. It is made again when the campaign resumes."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +77,7 @@ def inside_folder(name: str, place: str) -> str:
     path = PurePosixPath(name)
     if not path.parts or "\0" in name or ".." in path.parts or PureWindowsPath(name).anchor:
         raise InputError(
-            f"{place} names {name!r}, which is not within a run's folder. Give a relative path without '..'."
+            f"{place} names {name!r}, which is not within a run's folder. Name a file in it, without '..'."
         )
     return str(path)
 
@@ -124,6 +132,22 @@ def _matches(output: Output, text: str, where: str) -> Vector:
     return np.array(values)
 
 
+def _whole_table(path: Path) -> Columns:
+    """Read a table, and refuse one in which a footer or two joined fields would put numbers in the wrong column."""
+    with ignoring(SnpWarning):
+        table = read_columns(path)
+    grid = table.entries.grid
+    for position in (j for j, kind in enumerate(grid.dtypes) if kind.kind not in "fiub"):
+        numbers = np.isfinite(table.numbers(position))
+        for row, entry in grid.iloc[~numbers, position].dropna().astype(str).items():
+            if _JOINED.fullmatch(entry) or (numbers.any() and not is_missing(entry)):
+                raise Unreadable(
+                    f"{table.entries.unit} {row} of '{path.name}' has {entry.strip()[:40]!r} among the numbers; "
+                    "write the table alone, with a space between its fields, or use a pattern"
+                )
+    return table
+
+
 def read_run(outputs: Sequence[Output], folder: Path) -> Readings:
     """Return the outputs of a run that has finished in a folder."""
 
@@ -133,19 +157,21 @@ def read_run(outputs: Sequence[Output], folder: Path) -> Readings:
             raise Unreadable(f"{output.file!r} is a link that leads out of the run's folder")
         if not path.is_file():
             raise Unreadable(f"it wrote no file {output.file!r}")
+        if not path.stat().st_mtime:
+            raise Unreadable(f"it left {output.file!r} as it was copied")
         return path
 
-    text, table, found = cache(lambda path: text_of(read_bytes(path))), cache(read_columns), {}
+    text, table, found = cache(lambda path: text_of(read_bytes(path))), cache(_whole_table), {}
     try:
         for output in outputs:
             if output.pattern is not None:
                 where = "what it printed" if output.file is None else repr(output.file)
                 found[output.name] = output.reduced(_matches(output, text(located(output)), where))
                 continue
-            with ignoring(SnpWarning):
-                columns = table(located(output))
+            columns = table(located(output))
             names = filter(None, (output.column, output.time))
             found[output.name] = output.reduced(*(columns.numbers(*columns.find([name])) for name in names))
     except InputError as error:
-        raise Unreadable(str(error).replace(f"{folder.resolve()}/", "").rstrip(".")) from None
+        reason = re.sub(r"[^.]* --[a-z].*", "", str(error))  # The reader's flags are those of `fit`.
+        raise Unreadable(reason.replace(f"{folder.resolve()}/", "").rstrip(".")) from None
     return found

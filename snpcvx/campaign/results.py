@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import os
 import shlex
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from snpcvx._arrays import Matrix, Vector
+from snpcvx._arrays import Array, Matrix, Vector
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx._files import PathLike, write_text
 from snpcvx._quiet import ignoring
@@ -30,6 +31,7 @@ from snpcvx.simulation import Runs
 from snpcvx.simulation.evaluation import Failure
 from snpcvx.simulation.runs import tally_of
 from snpcvx.study.report import csv_text
+from snpcvx.surrogates.paths.examples import lengths_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,6 +104,18 @@ def _save_model(path: Path, result: Propagation, doubts: Doubts) -> None:
         doubts.append(f"No {MODEL} was written, since the outputs have no density together. {error}")
 
 
+def _trimmed(paths: Array, times: Vector, zones: Iterable[Zone], doubts: Doubts) -> tuple[Array, Vector]:
+    """Leave out the spare times that no path reaches and no region needs."""
+    lengths = lengths_of(paths)
+    if cut := np.count_nonzero(lengths == len(times)):
+        doubts.append(
+            f"{cut:,} paths last beyond time {times[-1]:g}, far longer than the first run's, and nothing is known of "
+            "them from there. Every answer is for the times up to that. Give the campaign its times."
+        )
+    kept = max(lengths.max(), 2, *(zone.window(times).argmax() + 1 for zone in zones))
+    return paths[:, :kept].copy(), times[:kept]
+
+
 def finish(
     campaign: Campaign,
     layout: Layout,
@@ -120,20 +134,25 @@ def finish(
     `known` is a result on the same runs, which serves if it has all the outputs.
     """
     if not np.isfinite(rows[weights > 0]).any():
-        raise InputError(f"Every run failed. In '{folder.path}', the first failed thus: {failures[0].reason}")
+        raise InputError(
+            f"Every run failed; once that is mended, --retry-failed makes them again. "
+            f"In '{folder.path}', the first failed thus: {failures[0].reason}"
+        )
+    zones = campaign.zones(layout.outputs)
     names, inputs, tube = tuple(layout.summary), setting.points.inputs, None
     runs = Runs(inputs, rows[:, list(layout.summary.values())], weights, failures, names, _origin="drawn")
     if layout.states and layout.times is not None:
-        paths = layout.paths(rows)
+        paths, times = layout.paths(rows), layout.times
+        if layout.open_ended:
+            paths, times = _trimmed(paths, times, zones.values(), doubts)
         ends = replace(runs, outputs=last_states(paths), names=tuple(layout.states))
-        tube = tube_of(ends, paths, layout.times, replace(setting, focused=False, scouts={}))
+        tube = tube_of(ends, paths, times, replace(setting, focused=False, scouts={}))
     write_text(folder.path / RUNS, csv_text(_runs_table(campaign, runs, tube)))
     result = known if known is not None and known.runs.names == names else conclude(runs, setting)
     units = {each.name: each.unit for each in layout.outputs}
     subject = Subject(
         campaign.title, result, units, tube, campaign.failed, campaign.names, not layout.numbers
     )
-    zones = campaign.zones(layout.outputs)
     answers = [_answer(name, zone, subject, campaign.failed, doubts) for name, zone in zones.items()]
     _save_model(folder.path / MODEL, result, doubts)
     words = (

@@ -20,18 +20,19 @@ from snpcvx._quiet import ignoring
 from snpcvx.campaign.description import Campaign
 from snpcvx.campaign.folder import STORE, Folder
 from snpcvx.campaign.laws import check_name
-from snpcvx.campaign.layout import Layout, times_of
-from snpcvx.campaign.outputs import Output, Readings, Unreadable
+from snpcvx.campaign.layout import ROOM, Layout, times_of
+from snpcvx.campaign.outputs import Interrupted, Output, Readings, Unreadable
 from snpcvx.campaign.report.doubts import Doubts
 from snpcvx.campaign.results import CampaignResult, finish
-from snpcvx.campaign.simulator import Model, Simulator, medians, stored
+from snpcvx.campaign.simulator import Model, Simulator, medians, record_of, stored
 from snpcvx.propagation.propagating import spend
 from snpcvx.propagation.result import Propagation, setting_behind
 from snpcvx.propagation.spending import Spending
 from snpcvx.simulation.evaluation import Evaluator
-from snpcvx.simulation.runfile import Record, RunFile
+from snpcvx.simulation.runfile import RunFile
 from snpcvx.surrogates.choice import FEWEST_RUNS
 
+_ENDLESS = 1e9
 _TOLD_OTHERWISE = "The model has changed since"
 """The folder's own record decides that, and knows that a new time-out or a moved folder changes no result."""
 
@@ -47,61 +48,68 @@ def _workers(
             from joblib import cpu_count
 
             workers = stack.enter_context(ThreadPoolExecutor(cpu_count() if jobs == -1 else jobs))
-        # A function is stopped with its process, so all its attempts share their time.
-        timeout = simulator.timeout if simulator.is_function else None
+        # A function is stopped with its process, so all its attempts share their time. With any time at all it gets
+        # a process of its own, whose crash does not end the campaign.
+        timeout = simulator.timeout and simulator.timeout * (simulator.retries + 1)
+        timeout = (timeout or (_ENDLESS if workers is None else None)) if simulator.is_function else None
         try:
-            yield {
-                "executor": workers,
-                "jobs": jobs,
-                "timeout": timeout and timeout * (simulator.retries + 1),
-            }
+            yield {"executor": workers, "jobs": jobs, "timeout": timeout}
         except BaseException:
             folder.give_up()
             raise
 
 
-def _tried(simulator: Simulator, folder: Folder, options: dict[str, Any], point: Vector) -> Readings | str:
+def _tried(
+    simulator: Simulator, folder: Folder, options: dict[str, Any], point: Vector
+) -> Readings | Unreadable:
     timeout, task = options["timeout"], partial(simulator.readings, run=0, folder=folder)
     seconds = None if timeout is None else partial(_constant, timeout)
     with closing(Pool(task, executor=options["executor"], seconds=seconds, own_threads=True)) as pool:
         found = dict(pool.completed([point]))[0]
-    return found.reason if isinstance(found, Lost) else found
+    return Interrupted(found.reason) if isinstance(found, Lost) else found
 
 
 def _constant(seconds: float, _: object) -> float:
     return seconds
 
 
-def _layout_of(campaign: Campaign, readings: Readings | str) -> Layout | str:
-    """Return the layout that a run's outputs fit, or the reason why they fit none."""
-    if isinstance(readings, str):
+def _layout_of(campaign: Campaign, readings: Readings | Unreadable) -> Layout | Unreadable:
+    """Return the layout that a run's outputs fit, or why they fit none."""
+    if isinstance(readings, Unreadable):
         return readings
     try:
-        times = times_of(readings) if campaign.times is None else campaign.times
-        (layout := Layout(campaign.outputs or tuple(map(Output, readings)), times)).row(readings)
+        times = times_of(readings, ROOM) if campaign.times is None else campaign.times
+        layout = Layout(campaign.outputs or tuple(map(Output, readings)), times, campaign.times is None)
+        layout.row(readings)
     except Unreadable as error:
-        return str(error)
+        return error
     return layout
+
+
+def _check(campaign: Campaign, layout: Layout) -> None:
+    """Check what could not be known of the outputs before a run."""
+    for output in layout.outputs:
+        check_name(campaign.settings.section("outputs", {}), output.name, campaign.names)
+    campaign.zones(layout.outputs, layout.times)
 
 
 def _trial(campaign: Campaign, simulator: Simulator, folder: Folder, options: dict[str, Any]) -> Layout:
     """Make the first run alone, and store it. If it fails, the inputs' medians show whether every run would."""
     point = campaign.law.from_normal(campaign.plain_normals(1))[0]
     first = _tried(simulator, folder, options, point)
-    if isinstance(layout := _layout_of(campaign, first), str):
+    if isinstance(layout := _layout_of(campaign, first), Unreadable):
         layout = _layout_of(campaign, _tried(simulator, folder, options, medians(campaign)))
-    if isinstance(layout, str):
+    if isinstance(layout, Unreadable):
         raise InputError(
             f"The first run failed, and so did one at the inputs' medians, so nothing more was run. Correct the "
-            f"campaign or its files. In '{folder.path}', the second failed thus: {layout}"
+            "campaign or its files; a command's folder holds only those under templates and files. "
+            f"In '{folder.path}', the second failed thus: {layout}"
         )
+    _check(campaign, layout)
     times = None if layout.times is None else layout.times.tolist()
     folder.begin(_identity(campaign, simulator), outputs=[each.name for each in layout.outputs], times=times)
-    outcome, record = stored(layout, first), Record(0, point.tolist())
-    good = np.isfinite(outcome.values).all()
-    record = (
-        record._replace(output=outcome.values[0].tolist()) if good else record._replace(reason=outcome.reason)
-    )
+    outcome = stored(layout, first)
+    record = record_of(0, point, outcome)._replace(raised=isinstance(first, Interrupted))
     RunFile.open(folder.path / STORE, len(point), campaign.seed).append([record], outcome.names)
     return layout
 
@@ -112,11 +120,17 @@ def _identity(campaign: Campaign, simulator: Simulator) -> dict[str, Any]:
     return simulator.identity() | {"the times": times, "the outputs' names or order": order}
 
 
-def _layout(campaign: Campaign, simulator: Simulator, folder: Folder, options: dict[str, Any]) -> Layout:
+def _layout(
+    campaign: Campaign, simulator: Simulator, folder: Folder, options: dict[str, Any], retry_failed: bool
+) -> Layout:
     if (record := folder.earlier(_identity(campaign, simulator))) is None:
         return _trial(campaign, simulator, folder, options)
     times = None if record["times"] is None else np.array(record["times"], dtype=float)
-    return Layout(campaign.outputs or tuple(map(Output, record["outputs"])), times)
+    layout = Layout(campaign.outputs or tuple(map(Output, record["outputs"])), times, campaign.times is None)
+    _check(campaign, layout)
+    if retry_failed:
+        folder.forget_failures()
+    return layout
 
 
 def _spent(campaign: Campaign, layout: Layout, evaluator: Evaluator) -> tuple[Spending, Propagation]:
@@ -135,6 +149,7 @@ def run_campaign(
     jobs: int = 1,
     executor: Workers | str | None = None,
     progress: bool = False,
+    retry_failed: bool = False,
 ) -> CampaignResult:
     """Run a campaign, or resume it, and write its report.
 
@@ -151,6 +166,8 @@ def run_campaign(
         Used instead of this machine's cores, and left open. Text is the address of a Dask scheduler.
     progress : bool
         Whether to report on standard error.
+    retry_failed : bool
+        Whether to make the stored runs that failed again, as after an outage.
 
     Returns
     -------
@@ -179,9 +196,7 @@ def run_campaign(
         simulator = Simulator.read(campaign := Campaign.read(path))
     with doubts.gathering(stacklevel=2), Folder.claimed(campaign.folder(output)) as folder:
         with _workers(simulator, folder, jobs, executor) as options, ignoring(_TOLD_OTHERWISE):
-            layout = _layout(campaign, simulator, folder, options)
-            for name in layout.summary.keys() - {each.name for each in campaign.outputs}:
-                check_name(campaign.settings.section("outputs", {}), name, campaign.names)
+            layout = _layout(campaign, simulator, folder, options, retry_failed)
             options |= {"store": folder.path / STORE, "rng": campaign.generator(), "numbered": True}
             with (
                 reporting("Runs" if progress else None, campaign.budget) as advance,

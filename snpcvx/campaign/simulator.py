@@ -1,6 +1,7 @@
 """A campaign's simulator as a model, which tries a run again and says why it failed."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,8 +12,9 @@ from snpcvx.campaign import commands, functions
 from snpcvx.campaign.description import Campaign
 from snpcvx.campaign.folder import Folder
 from snpcvx.campaign.layout import Layout, failure
-from snpcvx.campaign.outputs import Readings, Unreadable
-from snpcvx.simulation.outcomes import Returned
+from snpcvx.campaign.outputs import Interrupted, Readings, Unreadable
+from snpcvx.simulation.outcomes import Halt, Outcome, Raised, Returned
+from snpcvx.simulation.runfile import Record
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Simulator:
     whole: tuple[bool, ...]
     timeout: float | None
     retries: int
+    stamps: set[tuple[Path, int, int]]
 
     @classmethod
     def read(cls, campaign: Campaign) -> "Simulator":
@@ -44,7 +47,7 @@ class Simulator:
             if "command" in section
             else functions.Function.read(section, campaign)
         )
-        return cls(program, names, whole, timeout, section.count("retries", 0))
+        return cls(program, names, whole, timeout, section.count("retries", 0), program.stamps())
 
     @property
     def is_function(self) -> bool:
@@ -53,17 +56,22 @@ class Simulator:
     def identity(self) -> dict[str, Any]:
         return {"the inputs' names or order": list(self.names)} | self.program.identity()
 
-    def readings(self, point: Vector, run: int, folder: Folder) -> Readings | str:
-        """Return a run's outputs, or the reason why its last attempt failed."""
-        reason = "it was stopped"
-        for left in reversed(range(self.retries + 1)):
-            if not folder.is_held():
-                break
+    def readings(self, point: Vector, run: int, folder: Folder) -> Readings | Unreadable:
+        """Return a run's outputs, or why its last attempt failed."""
+        left = self.retries
+        while True:
+            folder.check_held()
             try:
+                for path, *_ in self.program.stamps() ^ self.stamps:
+                    raise Halt(
+                        f"'{path}' changed while the campaign ran. Finished runs are kept; run it again."
+                    )
                 return self.program.attempt(_named(self.names, self.whole, point), run, folder, last=not left)
             except Unreadable as error:
-                reason = str(error)
-        return reason
+                if (left := left - 1) < 0:
+                    return error
+            except (OSError, InputError) as error:
+                raise Halt(str(error)) from None
 
 
 def medians(campaign: Campaign) -> Vector:
@@ -77,11 +85,17 @@ def _named(names: tuple[str, ...], whole: tuple[bool, ...], point: Vector) -> di
     }
 
 
-def stored(layout: Layout, readings: Readings | str) -> Returned:
+def stored(layout: Layout, readings: Readings | Unreadable) -> Returned:
     try:
-        return failure(readings) if isinstance(readings, str) else layout.row(readings)
+        return failure(str(readings)) if isinstance(readings, Unreadable) else layout.row(readings)
     except Unreadable as error:
         return failure(str(error))
+
+
+def record_of(run: int, point: Vector, outcome: Returned) -> Record:
+    if np.isfinite(outcome.values).all():
+        return Record(run, point.tolist(), outcome.values[0].tolist())
+    return Record(run, point.tolist(), reason=outcome.reason)
 
 
 @dataclass(frozen=True)
@@ -90,5 +104,6 @@ class Model:
     layout: Layout
     folder: Folder
 
-    def __call__(self, point: Vector, run: int) -> Returned:
-        return stored(self.layout, self.simulator.readings(point, run, self.folder))
+    def __call__(self, point: Vector, run: int) -> Outcome:
+        found = self.simulator.readings(point, run, self.folder)
+        return Raised(str(found)) if isinstance(found, Interrupted) else stored(self.layout, found)

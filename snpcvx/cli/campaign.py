@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from snpcvx._files import write_text
+from snpcvx._errors import InputError
+from snpcvx._files import read_bytes, write_text
 from snpcvx.cli.arguments import check_outputs
+from snpcvx.cli.messages import tell
 from snpcvx.cli.printing import print_fields, print_json, print_table
 
 if TYPE_CHECKING:
@@ -30,12 +32,22 @@ def run(
         str | None,
         typer.Option(help="Use this Dask scheduler's workers in place of --jobs.", metavar="ADDRESS"),
     ] = None,
+    retry_failed: Annotated[
+        bool, typer.Option("--retry-failed", help="Make the runs that failed before again.")
+    ] = False,
     as_json: _Json = False,
 ) -> None:
     """Run a simulator on uncertain inputs, or resume, and write a report."""
     from snpcvx.campaign import run_campaign
 
-    _print(run_campaign(file, output, jobs=jobs, executor=scheduler, progress=True), as_json)
+    try:
+        result = run_campaign(
+            file, output, jobs=jobs, executor=scheduler, progress=True, retry_failed=retry_failed
+        )
+    except KeyboardInterrupt:
+        tell("Stopped", "Finished runs are kept, and the same command resumes.")
+        raise
+    _print(result, as_json)
 
 
 def design(
@@ -49,10 +61,16 @@ def design(
     check_outputs(file, {"--output": output})
     from snpcvx.campaign import elsewhere
 
+    text = elsewhere.design(file)
     if output is None:
-        typer.echo(elsewhere.design(file), nl=False)
-    else:
-        write_text(output, elsewhere.design(file))
+        typer.echo(text, nl=False)
+        return
+    # Results are often added to a design's own file.
+    if output.exists() and read_bytes(output).splitlines()[:1] not in ([], text.encode().splitlines()[:1]):
+        raise InputError(
+            f"'{output}' holds other columns than this design's. Delete it, or choose another name."
+        )
+    write_text(output, text)
 
 
 def collect(
@@ -77,9 +95,10 @@ def _print(result: "CampaignResult", as_json: bool) -> None:
         counts = {"runs": len(runs), "failed": len(runs.failures)}
         print_json(counts | {"regions": regions} | methods | {"warnings": result.doubts, "report": report})
         return
-    fields = {"Runs": f"{len(runs):,}, of which {len(runs.failures):,} failed", "Method": methods["method"]}
+    # A region chooses a surrogate for its own outputs, which the report names.
+    method = "" if regions else result.propagation.method
     print_fields(
-        {key: text or "" for key, text in (fields | {"Paths": methods["paths"], "Report": report}).items()}
+        {"Runs": f"{len(runs):,}, of which {len(runs.failures):,} failed", "Method": method, "Report": report}
     )
     if regions:
         typer.echo()

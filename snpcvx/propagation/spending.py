@@ -80,8 +80,9 @@ class Spending:
         normals = np.vstack([far, near])
         inputs = self.law.from_normal(normals)
         planned = list(map(tuple, inputs.tolist()))
-        spare = {x: y for x, y in self.evaluator.unused_placed.items() if x not in planned[: len(far)]}
-        if spare and spare.keys().isdisjoint(planned):
+        unused = {x: y for x, y in self.evaluator.unused_placed.items() if x not in planned[: len(far)]}
+        spare = {x: y for x, y in unused.items() if y is not None}
+        if spare and unused.keys().isdisjoint(planned):
             stored = np.array(list(spare))
             behind = self.law.to_normal(stored)
             # Runs made under another law have no normals under this one.

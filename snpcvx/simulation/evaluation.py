@@ -162,10 +162,10 @@ class Evaluator:
         return all((row, *point) in stored for row, point in enumerate(inputs.tolist(), self._rows))
 
     @property
-    def unused_placed(self) -> dict[tuple[float, ...], list[float]]:
-        """The inputs and outputs of the stored runs of weight 0 that succeeded, and that no call has asked for yet."""
+    def unused_placed(self) -> dict[tuple[float, ...], list[float] | None]:
+        """The inputs of the stored runs of weight 0 that no call has asked for yet, with any outputs."""
         waiting = ((point, records[0]) for point, records in self._stored.items() if records)
-        return {point: run.output for point, run in waiting if run.output is not None and not run.weight}
+        return {point: run.output for point, run in waiting if not run.weight}
 
     def __call__(self, points: ArrayLike, weights: Vector | None = None) -> Matrix:
         """Run the model on the points not yet stored. `weights` are only written to the store."""

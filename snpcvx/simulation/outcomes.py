@@ -47,6 +47,10 @@ class Raised:
         return _unpacked, (type(self), self.reason, packed, trace)
 
 
+class Halt(InputError):
+    """What a model of ours raises when no run at all can be made. It ends the call, and is not stored."""
+
+
 class Unusable(Raised):
     """The model returned something other than numbers."""
 
@@ -72,7 +76,7 @@ def ends_the_call(error: BaseException) -> bool:
     if isinstance(error, BaseExceptionGroup):
         return any(map(ends_the_call, error.exceptions))
     if not isinstance(error, SystemExit):
-        return isinstance(error, KeyboardInterrupt)
+        return isinstance(error, KeyboardInterrupt | Halt)
     handlers = {getattr(signal.getsignal(number), "__code__", None) for number in signal.valid_signals()}
     return any(frame.f_code in handlers for frame, _ in traceback.walk_tb(error.__traceback__))
 
@@ -104,7 +108,7 @@ def outcome_of(
         if ends_the_call(error):
             raise
         return Raised(described(error), error)
-    return given if isinstance(given, Returned) else read(given, len(points), vectorized)
+    return given if isinstance(given, Returned | Raised) else read(given, len(points), vectorized)
 
 
 def as_columns(given: Mapping[Any, Any], runs: int) -> Returned:

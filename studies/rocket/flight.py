@@ -1,7 +1,5 @@
 """One flight of a 127 mm sounding rocket in RocketPy, from the rail to its landing under a parachute."""
 
-import math
-
 import numpy as np
 from rocketpy import Environment, Flight, GenericMotor, Rocket
 
@@ -30,5 +28,4 @@ def fly(mass, thrust, drag, parachute, inclination, heading, wind_east, wind_nor
     flight = Flight(rocket, air, 5.0, inclination, heading, max_time=900)
     if flight.z(flight.t_final) > 1:
         raise RuntimeError("The rocket had not landed.")
-    east, north = flight.x_impact, flight.y_impact
-    return {"east": east, "north": north, "distance": math.hypot(east, north), "apogee": flight.apogee}
+    return {"east": flight.x_impact, "north": flight.y_impact, "apogee": flight.apogee}

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import snpcvx as snp
-from snpcvx.campaign.decks import Deck, Template
+from snpcvx.campaign.decks import Deck, Template, names_in
 from snpcvx.campaign.description import Campaign
 from snpcvx.campaign.outputs import STDOUT, Output, Unreadable, read_run
 
@@ -105,3 +105,23 @@ def test_correlated_inputs_keep_their_laws(tmp_path):
     )
     assert law.to_normal(x)[:, ::2] == pytest.approx(normals[:, ::2])
     assert [block.columns.tolist() for block in law.blocks()] == [[0, 2], [1]]
+
+
+def test_a_window_without_a_time_is_refused_before_any_run(case):
+    case.write(top="times = [0, 1]", outputs="sum = { column = 'v', time = 't' }")
+    with pytest.raises(snp.InputError, match="No time of the paths"):
+        snp.run_campaign(case.edit("upper = [inf]", "upper = [inf]\nstart = 5"))
+    assert not case.calls()
+
+
+def test_an_input_may_have_the_name_of_a_function_of_jinjas():
+    assert names_in("{{ range }} {{ dict(a=x).a }}", "deck", {"range": 1.0, "x": 2.0}) >= {"range", "x"}
+
+
+@pytest.mark.parametrize(
+    "text", ["t y\n0 1\n1 2\nelapsed 42\n", "t a y b\n0 1.0E+00 1 5\n1 2.0E+00-1.6E-01 6\n2 1.0E+00 3 7\n"]
+)
+def test_a_table_whose_numbers_are_out_of_place_fails_the_run(tmp_path, text):
+    (tmp_path / STDOUT).write_text(text)
+    with pytest.raises(Unreadable):
+        read_run([Output("y", column="y", take="max")], tmp_path)

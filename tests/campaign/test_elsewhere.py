@@ -46,7 +46,7 @@ def test_missing_results_widen_the_interval_until_they_come(case, capsys, table)
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda t: t.assign(run=t["run"] + 1), "is of run 30"),
+        (lambda t: t.assign(run=t["run"] + 1), "is of run '30"),
         (lambda t: t.assign(run=29 - t["run"]), "but the campaign gives it"),
         (lambda t: pd.concat([t, t[:1].assign(sum=0)]), "different values"),
         (lambda t: t.drop(columns="run"), "no column 'run'"),
@@ -69,3 +69,15 @@ def test_paths_have_a_row_for_each_time(case, capsys, table):
 def test_runs_made_here_are_not_replaced(case, capsys):
     assert main(["run", str(case.write(budget=2))]) == 0
     assert "another campaign" in collected(case, capsys, pd.DataFrame({"run": [0, 1], "sum": [1, 2]}))
+
+
+def test_inputs_are_held_to_the_digits_that_were_printed(case, capsys, table):
+    assert collected(case, capsys, table.round({"x": 1, "y": 3}))["failed"] == 0
+    case.edit("loc = 1,", "loc = 1e6,")
+    assert "but the campaign gives it" in collected(case, capsys, table.assign(x=1e6 + 2 * table["x"]))
+
+
+def test_a_design_does_not_overwrite_results(case, table):
+    table.to_csv(path := case.folder / "design.csv", index=False)
+    assert main(["design", str(case.path), "--output", str(path)]) == 2
+    assert "sum" in path.read_text()

@@ -88,7 +88,7 @@ def test_fit_writes_the_same_report(tmp_path, options):
     pd.DataFrame({"a": a, "<b>": 3 * a + 0.1 * b}).to_csv(path := tmp_path / "s.csv", index=False)
     assert main(["fit", str(path), "--columns", "<b>", *options, "--report", str(tmp_path / "r.html")]) == 0
     page = (tmp_path / "r.html").read_text(encoding="utf-8")
-    low, high = map(float, re.findall(r"<small>(\S+) to (\S+)</small>", page.replace("no limit", "inf"))[2])
+    low, high = map(float, re.findall(r"<small>(.*?)</small>", page)[2].split(" to "))
     assert low < np.median(3 * a + 0.1 * b) < high
     assert (
         "&lt;b&gt;" in page and "<img" in page and ('id="sensitivities"' in page) == ("--inputs" in options)

@@ -21,7 +21,7 @@ TRUTH = stats.norm.sf(1)
 DATA = Path(__file__).parents[1] / "data"
 HANG = """
 if run == 2 and calls == 1:
-    child = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(600)"])
+    child = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(600)"], process_group=0)
     open(log.name + ".tmp", "w").write(str(child.pid)); os.rename(log.name + ".tmp", log.name + ".child")
     print("stuck at step 7", flush=True)
     time.sleep(600)
@@ -244,3 +244,65 @@ def test_ngspice_matches_the_closed_form_of_an_rc_circuit(tmp_path):
     """)
     found = snp.run_campaign(path).regions["slow"]
     assert found.value == pytest.approx(stats.norm(1000, 50).sf(2.3e3 / np.log(9)), abs=0.001)
+
+
+def test_probes_and_paths_resume_without_a_run(case):
+    case.write(TABLE, budget=28, outputs='sum = { file = "out.csv", column = "v", time = "t" }')
+    first, again = (snp.run_campaign(case.path, jobs=2) for _ in range(2))
+    assert len(case.calls()) == 28 and np.count_nonzero(again.runs.kinds == "placed") > 1
+    assert first.regions == again.regions and again.tube.times.tolist() == [0, 0.5, 2, 3]
+
+
+def test_paths_may_outlast_the_first(case):
+    body = "print('t,v', *(f'{t},{t}' for t in range([3, 8, 20][run % 3])), sep='\\n', file=open('out.csv', 'w'))"
+    result = snp.run_campaign(
+        case.write(body, 3, outputs='sum = { file = "out.csv", column = "v", time = "t" }')
+    )
+    assert np.isfinite(result.tube.paths[..., 0]).sum(axis=1).tolist() == [3, 8, 15]
+    assert result.regions["high"].value == pytest.approx(2 / 3)
+    assert any("1 paths last beyond time 14" in doubt for doubt in result.doubts)
+
+
+def test_an_old_output_file_is_not_a_result(case):
+    case.write(
+        "if run != 1:\n    open('out.txt', 'w').write('sum = 1')",
+        2,
+        outputs="sum = { file = 'out.txt', pattern = '= (.+)' }",
+    )
+    (case.folder / "out.txt").write_text("sum = 99")
+    (failure,) = snp.run_campaign(case.edit('["program.py"]', '["program.py", "out.txt"]')).runs.failures
+    assert failure.row == 1 and "as it was copied" in failure.reason
+
+
+@pytest.mark.parametrize(
+    ("act", "message"),
+    [
+        ("open({folder!r} + '/program.py', 'a').write('#')", "changed while"),
+        ("open('../../.lock', 'w')", "taken over"),
+    ],
+)
+def test_a_campaign_that_is_disturbed_stops_and_records_no_failure(case, act, message):
+    with pytest.raises(snp.InputError, match=message):
+        snp.run_campaign(case.write(f"if run == 2:\n    {act.format(folder=str(case.folder))}"))
+    assert len(case.calls()) == 3 and not snp.Runs.load(case.results / "runs.jsonl").failures
+
+
+def test_terminated_runs_are_made_again_and_failed_ones_on_request(case):
+    path = case.write(
+        "if calls == 1 and run in (1, 2):\n    os.kill(os.getpid(), 15) if run == 1 else sys.exit(1)", 3
+    )
+    counts = [
+        len(snp.run_campaign(path, retry_failed=again).runs.failures) for again in (False, False, True, False)
+    ]
+    assert counts == [2, 1, 0, 0] and [call[0] for call in case.calls()] == [0, 1, 2, 1, 2]
+
+
+def test_a_function_that_prints_and_crashes_spoils_nothing_else(tmp_path, capfd):
+    (tmp_path / "mine.py").write_text(
+        "import os\nprint('hello')\ndef f(x):\n    print(x)\n    return x if x < 0.75 else os._exit(0)"
+    )
+    (path := tmp_path / "f.toml").write_text(
+        "budget = 4\nsimulator.function = 'mine:f'\ninputs.x.distribution = 'uniform'"
+    )
+    assert main(["run", str(path), "--json"]) == 0
+    assert json.loads(capfd.readouterr().out)["failed"] == 1

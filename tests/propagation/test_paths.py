@@ -391,3 +391,17 @@ def test_times_over_many_decades_are_found():
     times = np.geomspace(1e-6, 1e4, 11)
     tube = snp.propagate_paths(lambda x: x * np.log(times), stats.norm(), 4, times=times)
     assert np.array_equal(tube.at(1e4 * (1 + 1e-10)).runs.outputs, tube.runs.outputs)
+
+
+def test_a_few_lost_paths_cost_the_interval_but_not_the_value():
+    def model(x):
+        lost = np.abs(x[:, 1:]) > 1.2  # These land anywhere, by the law of the others.
+        return np.hstack([x[:, :1], np.where(lost, 2 * (1e5 * x[:, 1:] % 1) - 1, x[:, :1])])
+
+    x = np.column_stack([np.linspace(-0.995, 0.995, 200), np.random.default_rng(0).normal(size=200)])
+    tube = snp.analyse_paths(x, model(x), [0, 1], distribution=[stats.uniform(-1, 2), stats.norm()])
+    found, counted = tube.at(1).probability(above(0, 1)), tube.runs.probability(above(0, 1))
+    assert tube.at(1).surrogate is None and (found.low, found.high) == pytest.approx(
+        (counted.low, counted.high)
+    )
+    assert found.value == pytest.approx(0.5, abs=0.03) and found.value != counted.value

@@ -250,3 +250,18 @@ def test_rough_output_does_not_cost_a_smooth_one_its_probes():
 
     runs = snp.propagate(model, normals(2), budget=60).runs
     assert np.count_nonzero(runs.kinds == "placed") >= 4
+
+
+def test_finished_call_whose_placed_runs_failed_resumes_without_a_run(tmp_path):
+    calls = []
+
+    def model(x):
+        calls.extend(x)
+        return np.where((np.abs(x[:, 0] - 1.5) < 0.3) & (x[:, 1] > 0), np.nan, 1.5 - x[:, 0])
+
+    with warnings.catch_warnings(action="ignore", category=snp.SnpWarning):
+        first, again = (
+            snp.propagate(model, normals(2), 30, FAILS, store=tmp_path / "runs") for _ in range(2)
+        )
+    assert first.runs.failures and first.runs.failures == again.runs.failures
+    assert len(calls) == 30

@@ -108,6 +108,13 @@ def _between(name: str, low: float, high: float, unit: str) -> str:
     return f"{name} ≤ {high:.10g}{unit}" if np.isfinite(high) else ""
 
 
+def _interval(low: float, high: float, spread: float) -> str:
+    least, most = number(low, spread), number(high, spread)
+    if np.isfinite(low):
+        return f"{least} to {most}" if np.isfinite(high) else f"at least {least}"
+    return f"at most {most}" if np.isfinite(high) else "no limits"
+
+
 def quantile_rows(subject: Subject, doubts: Doubts) -> Iterator[tuple[str, list[tuple[str, str]]]]:
     """Yield each output's label, and the value and interval of each quantile. One without a limit says so itself."""
     failed = "ignore" if subject.failed == "ignore" else "either"
@@ -115,10 +122,7 @@ def quantile_rows(subject: Subject, doubts: Doubts) -> Iterator[tuple[str, list[
         found = [quantile_of(subject.result.marginal(j), q, LEVEL, failed) for q in QUANTILES]
         spread, entries = found[-2].value - found[1].value, []
         for value, low, high, reasons in found:
-            ends = (number(end, spread) if np.isfinite(end) else "no limit" for end in (low, high))
-            entries.append(
-                (number(value, spread), " to ".join(ends) if np.isfinite([low, high]).any() else "no limits")
-            )
+            entries.append((number(value, spread), _interval(low, high, spread)))
             with doubts.about(f"Quantiles of {name}"):
                 for reason in reasons[: len(reasons) - bool(np.isinf([value, low, high]).any())]:
                     doubts.append(reason)

@@ -12,6 +12,8 @@ from snpcvx._arrays import Mask
 from snpcvx.density import Region
 from snpcvx.density.samples import effective_size
 from snpcvx.estimation.intervals import Verdict
+from snpcvx.estimation.inversion import Ladder
+from snpcvx.estimation.tally import Tally
 from snpcvx.propagation.cheap_draws import CheapDraws
 from snpcvx.propagation.coverage import Hole
 from snpcvx.propagation.evidence import SurrogateEvidence
@@ -156,3 +158,23 @@ class PathEvidence(SurrogateEvidence):
         )
         unknown = noise + self.lesson.emulator.uncovered + self.lesson.mistaken_ends((1 - level) / 2)
         return Verdict(min(likely, 1.0), max(least - unknown, 0.0), min(most + unknown, 1.0))
+
+
+@dataclass(frozen=True, eq=False)
+class CountedLimits:
+    """Counting's interval about the cheap paths' value. Paths that chaos loses still land where others do, so they
+    move a probability far less than they rule out trust."""
+
+    draws: CheapDraws
+    tally: Tally
+
+    def ladder(self) -> Ladder:
+        real = self.tally.outputs[:, 0]
+        return Ladder.of(np.append(self.draws.outputs, real), np.append(self.draws.weights, 0 * real))
+
+    def reaches(self, region: Region) -> bool:
+        return self.tally.reaches(region)
+
+    def weigh(self, region: Region, level: float, failed: str) -> Verdict:
+        count = self.tally.weigh(region, level, failed)
+        return count._replace(value=min(max(self.draws.probability(region), count.low), count.high))

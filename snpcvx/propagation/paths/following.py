@@ -130,7 +130,7 @@ def propagate_paths(
     check_rows(budget := as_count(budget, "The budget", 2))
     if times is None and own is None:
         raise InputError("The paths need their times. Pass times=, with one for each row of a path.")
-    own = own and np.abs(own)  # A backward run is reported by the time elapsed.
+    own = None if own is None else np.abs(own)  # A backward run is reported by the time elapsed.
     reported = as_times(own if times is None else times)  # type: ignore[arg-type]
     if own is not None and not (len(own) == len(reported) and np.allclose(own, reported, 1e-6, 0)):
         raise InputError(

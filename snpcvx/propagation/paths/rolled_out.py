@@ -8,6 +8,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from snpcvx._arrays import Array, Matrix
+from snpcvx.propagation.learning import TRUSTED_ERROR
 from snpcvx.propagation.paths.emulator import Emulator
 from snpcvx.propagation.paths.readings import Reading, State
 from snpcvx.simulation import Runs
@@ -17,9 +18,10 @@ from snpcvx.surrogates.points import InputPoints, views_of
 from snpcvx.surrogates.shapes import Shape
 from snpcvx.surrogates.surrogate import Forecast, Surrogate
 
-_SCATTER = 0.02
-"""If half the runs are missed by this share of the spread, the errors are put back into the cheap paths as scatter.
-Noise that no repeated run revealed looks like that. A roll-out's own errors mostly sit in a few paths."""
+_SCATTER, _EVENLY = 0.02, 0.4
+"""Errors are put back into the cheap paths as scatter if their median is the first share of the spread, and the second
+of their mean. Noise that no repeated run revealed looks like that: a Gaussian's median is 0.85 of its mean. A
+roll-out's own errors sit in a few paths."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,7 +57,13 @@ class RolledOut(Surrogate):
 
     @cached_property
     def leaves_noise(self) -> bool:
-        return bool(np.median(self.misses, axis=0).max() > _SCATTER)
+        usual = np.median(self.misses, axis=0)
+        return bool((usual > np.maximum(_SCATTER, _EVENLY * self.weights @ self.misses)).any())
+
+    @property
+    def loses_a_few(self) -> bool:
+        """Whether the usual path is predicted well enough to trust, and the error is that of the others."""
+        return bool(np.median(self.misses, axis=0).max() <= TRUSTED_ERROR and not self.leaves_noise)
 
     def forecast(self, points: InputPoints, picks: np.ndarray | None = None) -> Forecast:
         likely, *others = self._read(points)

@@ -13,13 +13,13 @@ from snpcvx._arrays import Array
 from snpcvx._errors import SnpWarning
 from snpcvx.density import Region
 from snpcvx.density.samples import Names
-from snpcvx.estimation.answers import Fit
+from snpcvx.estimation.answers import Evidence, Fit
 from snpcvx.propagation.cheap_draws import CheapDraws
 from snpcvx.propagation.evidence import SurrogateEvidence
 from snpcvx.propagation.paths.emulator import Emulator
-from snpcvx.propagation.paths.evidence import PathEvidence, PathLesson
+from snpcvx.propagation.paths.evidence import CountedLimits, PathEvidence, PathLesson
 from snpcvx.propagation.paths.readings import Reading, State
-from snpcvx.propagation.paths.rolled_out import rolled_out
+from snpcvx.propagation.paths.rolled_out import RolledOut, rolled_out
 from snpcvx.propagation.result import Propagation
 from snpcvx.simulation.evaluation import Failure
 
@@ -29,6 +29,16 @@ class Snapshot(Propagation):
     """A `Propagation` whose surrogate rolls out whole paths."""
 
     _lesson: PathLesson
+
+    @cached_property
+    def _evidence(self) -> Evidence:
+        found, lesson = super()._evidence, self._lesson
+        sound = (
+            found is self._tally and lesson.setting.law_known and not (lesson.objection or self.runs.failures)
+        )
+        if sound and isinstance(lesson.surrogate, RolledOut) and lesson.surrogate.loses_a_few:
+            return CountedLimits(lesson.counted_draws, self._tally)
+        return found
 
     def _evidence_from(self, draws: CheapDraws) -> SurrogateEvidence:
         found = super()._evidence_from(draws)
