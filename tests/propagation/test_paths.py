@@ -395,7 +395,7 @@ def test_times_over_many_decades_are_found():
 
 def test_a_few_lost_paths_cost_the_interval_but_not_the_value():
     def model(x):
-        lost = np.abs(x[:, 1:]) > 1.2  # These land anywhere, by the law of the others.
+        lost = np.abs(x[:, 1:]) > 1.35  # These land anywhere, by the law of the others.
         return np.hstack([x[:, :1], np.where(lost, 2 * (1e5 * x[:, 1:] % 1) - 1, x[:, :1])])
 
     x = np.column_stack([np.linspace(-0.995, 0.995, 200), np.random.default_rng(0).normal(size=200)])

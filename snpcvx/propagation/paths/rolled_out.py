@@ -18,6 +18,8 @@ from snpcvx.surrogates.points import InputPoints, views_of
 from snpcvx.surrogates.shapes import Shape
 from snpcvx.surrogates.surrogate import Forecast, Surrogate
 
+_FEW = 0.25
+"""With more of the paths lost than this share, their bias can exceed the noise of counting."""
 _SCATTER, _EVENLY = 0.02, 0.4
 """Errors are put back into the cheap paths as scatter if their median is the first share of the spread, and the second
 of their mean. Noise that no repeated run revealed looks like that: a Gaussian's median is 0.85 of its mean. A
@@ -62,8 +64,10 @@ class RolledOut(Surrogate):
 
     @property
     def loses_a_few(self) -> bool:
-        """Whether the usual path is predicted well enough to trust, and the error is that of the others."""
-        return bool(np.median(self.misses, axis=0).max() <= TRUSTED_ERROR and not self.leaves_noise)
+        """Whether all but a few paths are predicted well enough to trust, and the error is that of those few."""
+        return bool(
+            self.weights @ (self.misses > TRUSTED_ERROR).any(axis=1) <= _FEW and not self.leaves_noise
+        )
 
     def forecast(self, points: InputPoints, picks: np.ndarray | None = None) -> Forecast:
         likely, *others = self._read(points)
