@@ -40,22 +40,6 @@ class Tube:
 
     Each question goes to the cheap paths if the form that rolls them out earns trust for it, by its error on paths
     that it was not fitted to. The interval then includes that error. Otherwise the interval is that of counting.
-
-    Attributes
-    ----------
-    times : ndarray, shape (times,)
-    paths : ndarray, shape (n, times, states)
-        The path of every run. It is NaN after its end, and throughout if the run failed. Some runs were placed on
-        purpose, so count paths with `runs.weights`.
-    runs : Runs
-        Every run of the model, with the last state of its path as its outputs.
-    names : tuple of str or None
-        The names of the states, if the model gave any.
-    method : str
-        A sentence that starts with ``surrogate`` or ``direct``, and says why.
-    errors : dict
-        For each form tried, its mean error on held-out paths, as a share of the states' spread. Each single error
-        counts up to 1 here, and in full in `method`.
     """
 
     _emulator: Emulator
@@ -63,26 +47,38 @@ class Tube:
 
     @property
     def times(self) -> Vector:
+        """The reported times."""
         return self._emulator.times
 
     @cached_property
     def paths(self) -> Array:
+        """The ``(n, times, states)`` paths of the runs: NaN after an end, and throughout if the run failed.
+
+        Some runs were placed on purpose, so count paths with ``runs.weights``.
+        """
         return frozen(self._emulator.real.paths[:, :, list(self._columns)])
 
     @cached_property
     def runs(self) -> Runs:
+        """Every run of the model, with the last state of its path as its outputs."""
         return self._emulator.runs.marginal(self._columns)
 
     @property
     def names(self) -> Names:
+        """The names of the states, if the model gave any."""
         return self.runs.names
 
     @cached_property
     def method(self) -> str:
+        """A sentence that starts with ``surrogate`` or ``direct``, and says why."""
         return method_of(self._emulator, self._columns)
 
     @property
     def errors(self) -> dict[str, float]:
+        """For each form tried, its mean error on held-out paths, as a share of the states' spread.
+
+        Each single error counts up to 1 here, and in full in `method`.
+        """
         return dict(self._emulator.errors)
 
     def marginal(self, outputs: Dimension | Sequence[Dimension]) -> Tube:
