@@ -3,15 +3,13 @@
 Run:  python studies/agreement.py --output build/results/agreement
 """
 
-import argparse
 from importlib.metadata import version
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from publishing import parsed, parser_for, write_runs, write_summary
 
 import snpcvx as snp
-from snpcvx._files import write_text
 from snpcvx.study.report import markdown_table
 
 PROBLEMS = 500
@@ -105,12 +103,9 @@ def summary(runs: pd.DataFrame) -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/results/agreement"))
-    output = parser.parse_args().output
-    output.mkdir(parents=True, exist_ok=True)
+    output = parsed(parser_for("agreement", __doc__)).output
     measured = pd.DataFrame(
         [compare(seed, branch) for seed in range(PROBLEMS) for branch in ("positive", "negative")]
     )
-    write_text(output / "runs.csv", measured.to_csv(index=False, float_format="%.8g"))
-    write_text(output / "summary.md", summary(measured))
+    write_runs(output, measured, digits=8)
+    write_summary(output, summary(measured))

@@ -5,7 +5,6 @@ python studies/approach.py --output build/results/approach
 `simulator` and `ask` are all that the answer takes. The rest checks it against a plain Monte Carlo, and draws it.
 """
 
-import argparse
 import time
 import warnings
 from pathlib import Path
@@ -13,10 +12,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.patches import Circle
+from publishing import parsed, parser_for, write_runs, write_summary
 from scipy import stats
 
 import snpcvx as snp
-from snpcvx._files import write_text
 from snpcvx.study.report import COLOURS, markdown_table, panels
 
 # The three-body problem has units of its own, and its origin at the barycentre. Here states are in kilometres and
@@ -244,15 +243,13 @@ def draw(tube: snp.Tube, entry: pd.DataFrame, runs: pd.DataFrame, check: MonteCa
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/results/approach"))
+    parser = parser_for("approach", __doc__)
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--checks", type=int, default=10**5)
-    options = parser.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
+    options = parsed(parser)
     shown, entries, answered = trial(0)
     table = pd.DataFrame(answered + [row for seed in range(1, options.seeds) for row in trial(seed)[2]])
-    write_text(options.output / "runs.csv", table.to_csv(index=False, float_format="%.5g"))
+    write_runs(options.output, table, digits=5)
     reference = MonteCarlo(options.checks)
-    write_text(options.output / "summary.md", summary(table, shown, reference))
+    write_summary(options.output, summary(table, shown, reference))
     draw(shown, entries, table, reference, options.output / "approach.png")

@@ -3,7 +3,6 @@
 python studies/calibration.py --output build/results/calibration
 """
 
-import argparse
 import time
 import warnings
 from pathlib import Path
@@ -12,10 +11,10 @@ import numpy as np
 import pandas as pd
 from calibration_problems import PAPER_BOX, PROBLEMS
 from calibration_truths import SCRAMBLINGS, SOBOL_POINTS, Problem, Quantile
+from publishing import parsed, parser_for, write_runs, write_summary
 from scipy import stats
 
 import snpcvx as snp
-from snpcvx._files import write_text
 from snpcvx._parallel import completed
 from snpcvx.plots import save_figure
 from snpcvx.study.report import COLOURS, markdown_table, panels
@@ -229,15 +228,14 @@ def draw(table: pd.DataFrame, path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/results/calibration"))
+    parser = parser_for("calibration", __doc__)
     parser.add_argument("--trials", type=int, default=30, help="trials of each problem")
     parser.add_argument(
         "--seed", type=int, default=0, help="the first trial's seed; the others count up from it"
     )
     parser.add_argument("--only", default="", help="part of a problem's name or family")
     parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
+    options = parsed(parser)
     only = options.only.casefold()
     names = [
         name for name, each in PROBLEMS.items() if only in name.casefold() or only in each.family.casefold()
@@ -246,13 +244,12 @@ def main() -> None:
         parser.error(f"No problem's name or family contains {options.only!r}.")
     if options.trials < 1 or options.seed < 0:
         parser.error("--trials must be at least 1, and --seed at least 0.")
-    options.output.mkdir(parents=True, exist_ok=True)
     tasks = [(name, options.seed + index) for name in names for index in range(options.trials)]
     results = dict(completed(trial, tasks, jobs=options.jobs, progress="Trials"))
     runs = judged(pd.DataFrame([results[index] for index in range(len(tasks))]))
-    write_text(options.output / "runs.csv", runs.to_csv(index=False, float_format="%.8g"))
+    write_runs(options.output, runs, digits=8)
     table = by_problem(runs)
-    write_text(options.output / "summary.md", summary(runs, table))
+    write_summary(options.output, summary(runs, table))
     draw(table, options.output / "calibration.png")
 
 

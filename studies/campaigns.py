@@ -5,7 +5,6 @@ python studies/campaigns.py --output build/results/campaigns
 The circuit needs ngspice, and the rocket needs RocketPy.
 """
 
-import argparse
 import shutil
 import subprocess
 import tempfile
@@ -16,10 +15,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from publishing import parsed, parser_for, write_summary
 from scipy import stats
 
 import snpcvx as snp
-from snpcvx._files import write_text
 from snpcvx._parallel import completed
 from snpcvx.campaign.description import Campaign
 from snpcvx.campaign.folder import REPORT, RUNS, Folder
@@ -100,12 +99,10 @@ def own_cost() -> tuple[float, float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/results/campaigns"))
+    parser = parser_for("campaigns", __doc__)
     parser.add_argument("--checks", type=int, default=2000, help="plain runs for each campaign")
     parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
+    options = parsed(parser)
     warnings.simplefilter("ignore", snp.SnpWarning)  # The reports list them.
     rows = [row for name in CAMPAIGNS for row in checked(name, options.output, options.checks, options.jobs)]
     whole, bare = own_cost()
@@ -120,7 +117,7 @@ def main() -> None:
         f"A campaign of {TRIVIAL_RUNS:,} runs of `cat`, one at a time, takes {whole:.1f} ms a run, with its analysis "
         f"and report. That is {whole / bare:.0f} times the {bare:.1f} ms of starting the command alone.",
     ]
-    write_text(options.output / "summary.md", "\n\n".join(parts) + "\n")
+    write_summary(options.output, "\n\n".join(parts))
 
 
 if __name__ == "__main__":

@@ -3,20 +3,18 @@
 python studies/intervals.py --output build/results/intervals
 """
 
-import argparse
 import time
 import warnings
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from publishing import parsed, parser_for, write_runs, write_summary
 from scipy import stats
 from sklearn.mixture import GaussianMixture
 from sklearn.model_selection import GridSearchCV
 
 import snpcvx as snp
 from snpcvx._arrays import Matrix
-from snpcvx._files import write_text
 from snpcvx._parallel import completed
 from snpcvx._threads import blas_threads
 from snpcvx.study.report import markdown_table
@@ -103,14 +101,12 @@ def timing() -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/results/intervals"))
+    parser = parser_for("intervals", __doc__)
     parser.add_argument("--trials", type=int, default=200)
     parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
+    options = parsed(parser)
     tasks = [(name, n, seed) for name in CASES for n in (100, 1000) for seed in range(options.trials)]
     results = sorted(completed(trial, tasks, jobs=options.jobs, progress="Trials"), key=lambda pair: pair[0])
     table = pd.DataFrame([row for _, row in results])
-    write_text(options.output / "runs.csv", table.to_csv(index=False, float_format="%.5g"))
-    write_text(options.output / "summary.md", f"{summary(table)}\n\n{timing()}\n")
+    write_runs(options.output, table, digits=5)
+    write_summary(options.output, f"{summary(table)}\n\n{timing()}")

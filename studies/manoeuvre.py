@@ -3,17 +3,16 @@
 python studies/manoeuvre.py --output build/results/manoeuvre
 """
 
-import argparse
 from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+from publishing import parsed, parser_for, write_runs, write_summary
 from scipy import optimize, stats
 
 import snpcvx as snp
 from snpcvx._arrays import Matrix, Vector, row_blocks
-from snpcvx._files import write_text
 from snpcvx._threads import blas_threads
 from snpcvx.plots.figures import save_figure
 from snpcvx.study.report import COLOURS, markdown_table, panels
@@ -163,15 +162,13 @@ def draw(runs: pd.DataFrame, checks: Matrix, path: Path) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/results/manoeuvre"))
+    parser = parser_for("manoeuvre", __doc__)
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--checks", type=int, default=10**6)
-    options = parser.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
+    options = parsed(parser)
     with blas_threads(1):
         further = Checks(options.checks)
         table = pd.DataFrame([row for seed in range(options.seeds) for row in trial(seed, further)])
-    write_text(options.output / "runs.csv", table.to_csv(index=False, float_format="%.5g"))
-    write_text(options.output / "summary.md", summary(table, options.checks))
+    write_runs(options.output, table, digits=5)
+    write_summary(options.output, summary(table, options.checks))
     draw(table, further.states, options.output / "manoeuvre.png")

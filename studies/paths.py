@@ -3,7 +3,6 @@
 python studies/paths.py --output build/results/paths
 """
 
-import argparse
 import multiprocessing
 import platform
 import resource
@@ -19,11 +18,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from paths_problems import HIGH, LORENZ, PROBLEMS, SCRAMBLINGS, WING, Problem, Truth, truths
+from publishing import parsed, parser_for, write_runs, write_summary
 from scipy import stats
 
 import snpcvx as snp
 from snpcvx._arrays import Matrix
-from snpcvx._files import write_text
 from snpcvx._parallel import completed
 from snpcvx._quiet import ignoring
 from snpcvx.plots import save_figure
@@ -341,8 +340,7 @@ def draw(table: pd.DataFrame, path: Path) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/results/paths"))
+    parser = parser_for("paths", __doc__)
     parser.add_argument(
         "--trials",
         type=int,
@@ -354,7 +352,7 @@ def main() -> None:
     )
     parser.add_argument("--only", default="", help="a problem's name, or else part of one")
     parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
+    options = parsed(parser)
     only = options.only.casefold()
     names = [name for name in PROBLEMS if only == name.casefold()] or [
         name for name in PROBLEMS if only in name.casefold()
@@ -363,7 +361,6 @@ def main() -> None:
         parser.error(f"No problem's name contains {options.only!r}.")
     if options.trials < 1 or options.seed < 0:
         parser.error("--trials must be at least 1, and --seed at least 0.")
-    options.output.mkdir(parents=True, exist_ok=True)
     # A child's peak memory starts from its parent's, so it is measured while this process is small.
     megabytes = peak_memory(options.seed) if LORENZ.name in names else None
     known = truths(names, options.output / "truths.json", options.jobs)
@@ -375,9 +372,9 @@ def main() -> None:
     ]
     results = dict(completed(trial, tasks, jobs=options.jobs, progress="Trials"))
     runs = judged(pd.DataFrame([row for index in range(len(tasks)) for row in results[index]]), known)
-    write_text(options.output / "runs.csv", runs.to_csv(index=False, float_format="%.8g"))
+    write_runs(options.output, runs, digits=8)
     table = by_question(runs)
-    write_text(options.output / "summary.md", summary(runs, table, megabytes))
+    write_summary(options.output, summary(runs, table, megabytes))
     draw(table, options.output / "paths.png")
 
 

@@ -6,7 +6,6 @@ Both versions read the same model files, which the earlier one fitted. Every mea
 and one thread, and starts from a freshly loaded density.
 """
 
-import argparse
 import json
 import os
 import platform
@@ -20,6 +19,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from publishing import parsed, parser_for, write_runs, write_summary
 from questions_worker import POINTS, least_time, questions, regions
 from scipy import optimize, stats
 from sklearn.mixture import GaussianMixture
@@ -27,7 +27,6 @@ from sklearn.model_selection import GridSearchCV
 from speed import cloud
 
 import snpcvx as snp
-from snpcvx._files import write_text
 from snpcvx._threads import blas_threads
 from snpcvx.study.report import markdown_table
 
@@ -139,7 +138,7 @@ def summary(runs: pd.DataFrame, others: dict[str, float], commit: str) -> str:
     versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "scikit-learn"))
     parts = [
         "# The speed of questions",
-        f"From `python studies/questions.py` on one {platform.machine()} core; snpcvx {snp.__version__},\n"
+        f"From `python studies/questions.py` on one {platform.machine()} core;\n"
         f"{versions}. The densities are default fits to {SAMPLES:,} Lorenz samples.",
         f"Times are processor seconds, the least of several. *Then* is commit {commit}, and *difference* the\n"
         "largest between its answer and ours, over its largest entry. *KDE* is SciPy's `gaussian_kde`, and\n"
@@ -152,11 +151,9 @@ def summary(runs: pd.DataFrame, others: dict[str, float], commit: str) -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/results/questions"))
+    parser = parser_for("questions", __doc__)
     parser.add_argument("--commit", default="5996003", help="the earlier commit")
-    options = parser.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
+    options = parsed(parser)
     with tempfile.TemporaryDirectory() as name:
         (earlier := Path(name) / "earlier").mkdir()
         archive = subprocess.run(
@@ -164,5 +161,5 @@ if __name__ == "__main__":
         )
         subprocess.run(["tar", "-x"], cwd=earlier, input=archive.stdout, check=True)
         measured, figures = run([earlier, ROOT], Path(name))
-    write_text(options.output / "runs.csv", measured.to_csv(index=False, float_format="%.4g"))
-    write_text(options.output / "summary.md", summary(measured, figures, options.commit))
+    write_runs(options.output, measured, digits=4)
+    write_summary(options.output, summary(measured, figures, options.commit))

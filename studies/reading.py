@@ -1,6 +1,5 @@
 """How fast files are read, and how fast input past each limit is refused. Needs Linux and 1 GB of disk."""
 
-import argparse
 import os
 import platform
 import resource
@@ -13,9 +12,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from publishing import parsed, parser_for, write_summary
 
 from snpcvx import read_samples
-from snpcvx._files import write_text
 from snpcvx.study.report import markdown_table
 
 MEMORY_CAP = 2 * 10**9
@@ -129,9 +128,6 @@ def summary(read: pd.DataFrame, refused: pd.DataFrame) -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/results/reading"))
-    output = parser.parse_args().output
-    output.mkdir(parents=True, exist_ok=True)
+    output = parsed(parser_for("reading", __doc__)).output
     with tempfile.TemporaryDirectory() as scratch:
-        write_text(output / "summary.md", summary(reading(Path(scratch)), refusals(Path(scratch))))
+        write_summary(output, summary(reading(Path(scratch)), refusals(Path(scratch))))

@@ -5,7 +5,6 @@ Run on an idle machine:  python studies/speed.py --output build/results/speed
 Every measurement has a process of its own and the default BLAS threads, and starts from the raw samples.
 """
 
-import argparse
 import multiprocessing
 import os
 import platform
@@ -15,16 +14,15 @@ from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
 from functools import cache
 from importlib.metadata import version
-from pathlib import Path
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+from publishing import parsed, parser_for, write_runs, write_summary
 from scipy import optimize, stats
 
 import snpcvx as snp
 from snpcvx._arrays import Matrix, Vector
-from snpcvx._files import write_text
 from snpcvx._threads import blas_threads
 from snpcvx.hermite.basis import basis
 from snpcvx.plots import save_figure
@@ -284,11 +282,8 @@ def figure(runs: pd.DataFrame):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/results/speed"))
-    output = parser.parse_args().output
-    output.mkdir(parents=True, exist_ok=True)
+    output = parsed(parser_for("speed", __doc__)).output
     measured = run()
-    write_text(output / "runs.csv", measured.to_csv(index=False, float_format="%.10g"))
-    write_text(output / "summary.md", summary(measured))
+    write_runs(output, measured, digits=10)
+    write_summary(output, summary(measured))
     save_figure(figure(measured), output / "speed.png")

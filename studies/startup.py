@@ -6,7 +6,6 @@ Each command has a new interpreter, whose own start is included. The commands ta
 any load on the machine.
 """
 
-import argparse
 import os
 import platform
 import resource
@@ -14,11 +13,10 @@ import subprocess
 import sys
 import time
 from importlib.metadata import version
-from pathlib import Path
 
 import pandas as pd
+from publishing import parsed, parser_for, write_runs, write_summary
 
-from snpcvx._files import write_text
 from snpcvx.study.report import markdown_table
 
 REFERENCE = "import scipy.stats"
@@ -59,12 +57,9 @@ def summary(runs: pd.DataFrame) -> str:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/results/startup"))
-    output = parser.parse_args().output
-    output.mkdir(parents=True, exist_ok=True)
+    output = parsed(parser_for("startup", __doc__)).output
     measured = pd.DataFrame(
         {"command": name, **measure(code)} for _ in range(REPEATS) for name, code in COMMANDS.items()
     )
-    write_text(output / "runs.csv", measured.to_csv(index=False, float_format="%.4f"))
-    write_text(output / "summary.md", summary(measured))
+    write_runs(output, measured, digits=4)
+    write_summary(output, summary(measured))

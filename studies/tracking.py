@@ -3,19 +3,17 @@
 python studies/tracking.py --output build/results/tracking
 """
 
-import argparse
 import time
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from publishing import parsed, parser_for, write_runs, write_summary
 from scipy import special, stats
 
 import snpcvx as snp
 from snpcvx._arrays import Matrix, Vector
-from snpcvx._files import write_text
 from snpcvx._parallel import completed
 from snpcvx.plots import save_figure
 from snpcvx.study.report import COLOURS, markdown_table, panels
@@ -165,12 +163,10 @@ def figure(steps: pd.DataFrame, runs: pd.DataFrame):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--output", type=Path, default=Path("build/results/tracking"))
+    parser = parser_for("tracking", __doc__)
     parser.add_argument("--seeds", type=int, default=20)
     parser.add_argument("--jobs", type=int, default=-1)
-    options = parser.parse_args()
-    options.output.mkdir(parents=True, exist_ok=True)
+    options = parsed(parser)
     tasks = [
         (method, each, seed)
         for method in SETTINGS
@@ -185,6 +181,6 @@ if __name__ == "__main__":
         table[pd.MultiIndex.from_frame(table[["method", "setting"]]).isin(best)]
         for table in (all_steps, all_runs)
     )
-    write_text(options.output / "runs.csv", all_runs.to_csv(index=False, float_format="%.5g"))
-    write_text(options.output / "summary.md", summary(best_runs))
+    write_runs(options.output, all_runs, digits=5)
+    write_summary(options.output, summary(best_runs))
     save_figure(figure(best_steps, best_runs), options.output / "tracking.png")

@@ -1,16 +1,10 @@
 """The calibration study's truths agree with plain counting, and its verdicts follow from them."""
 
-import importlib
-from pathlib import Path
-
+import calibration as study
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
-
-with pytest.MonkeyPatch.context() as patch:
-    patch.syspath_prepend(Path(__file__).parents[1] / "studies")
-    study = importlib.import_module("calibration")
 
 PROBLEMS = study.PROBLEMS
 RARE = ["RP22", "Four branches", "RP28", "Shaft with three modes", "Beam, one in a million"]

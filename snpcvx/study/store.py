@@ -9,6 +9,7 @@ from importlib import metadata
 from pathlib import Path
 from typing import Any
 
+from snpcvx._commit import commit
 from snpcvx._errors import InputError, counted
 from snpcvx._files import read_bytes, sync_folder, write_text
 from snpcvx._journal import Journal
@@ -255,6 +256,7 @@ def _differences(old: Any, new: Any, place: str = "") -> Iterator[str]:
 def _environment() -> dict[str, Any]:
     return {
         "snpcvx": __version__,
+        "commit": commit(),
         "python": platform.python_version(),
         **{name: metadata.version(name) for name in _LIBRARIES},
         "system": f"{platform.system()} {platform.machine()}",

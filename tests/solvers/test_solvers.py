@@ -4,12 +4,12 @@ import pickle
 
 import numpy as np
 import pytest
+from agreement import seeded_problem
 from numpy.testing import assert_allclose
 
 import snpcvx as snp
 from snpcvx.solvers import newton
 from snpcvx.solvers.convex import judged
-from studies.agreement import seeded_problem
 
 
 @pytest.fixture(scope="module")

@@ -9,6 +9,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from snpcvx._commit import commit
 from snpcvx._errors import InputError, SnpWarning
 from snpcvx.study import run_study, store
 
@@ -60,7 +61,8 @@ def test_runs_file_holds_the_returned_rows(settings):
     pd.testing.assert_frame_equal(
         written, runs.where(runs.notna(), float("nan")), check_dtype=False, rtol=1e-12, atol=0
     )
-    assert json.loads(Path("out/settings.json").read_text())["environments"][0]["pandas"] == pd.__version__
+    (environment,) = json.loads(Path("out/settings.json").read_text())["environments"]
+    assert (environment["pandas"], environment["commit"]) == (pd.__version__, commit())
 
 
 def test_killed_study_resumes_with_the_missing_cells(settings):
