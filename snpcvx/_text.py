@@ -1,5 +1,6 @@
-"""Users' text and errors, in a form that is safe to show."""
+"""Users' text, errors and numbers, in a form that is fit to show."""
 
+import math
 import unicodedata
 
 # Control characters, lone surrogates, and the separators of lines and paragraphs.
@@ -26,3 +27,10 @@ def described(error: BaseException) -> str:
     except (Exception, SystemExit):
         message = "(its message cannot be shown)"
     return inert(f"{type(error).__name__}: {message}", keep="\n\t")
+
+
+def resolved(value: float, spread: float) -> str:
+    """Write a number with enough digits to show a small spread on a large offset."""
+    ratio = abs(value) / spread if spread > 0 else 0
+    extra = math.ceil(math.log10(ratio)) if 1 < ratio < math.inf else 0
+    return f"{value:.{min(4 + extra, 17)}g}"

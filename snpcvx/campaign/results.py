@@ -29,9 +29,9 @@ from snpcvx.propagation.paths.following import last_states, tube_of
 from snpcvx.propagation.result import conclude
 from snpcvx.simulation import Runs
 from snpcvx.simulation.evaluation import Failure
+from snpcvx.simulation.paths import lengths_of
 from snpcvx.simulation.runs import tally_of
 from snpcvx.study.report import csv_text
-from snpcvx.surrogates.paths.examples import lengths_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)

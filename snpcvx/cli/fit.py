@@ -12,9 +12,10 @@ import typer
 
 from snpcvx._errors import InputError, SnpWarning, check_choice, counted
 from snpcvx._limits import check_bytes, check_dim, check_series
+from snpcvx._text import resolved
 from snpcvx.cli.arguments import check_outputs, split_list
 from snpcvx.cli.messages import in_shell_words, noting_warnings
-from snpcvx.cli.printing import print_fields, print_json, print_table, resolved
+from snpcvx.cli.printing import print_fields, print_json, print_table
 
 if TYPE_CHECKING:
     from snpcvx.density import Density

@@ -29,13 +29,6 @@ def print_fields(fields: Mapping[str, str]) -> None:
             typer.echo(f"{label.ljust(width)}  {printable(text)}")
 
 
-def resolved(value: float, spread: float) -> str:
-    """Write a number with enough digits to show a small spread on a large offset."""
-    ratio = abs(value) / spread if spread > 0 else 0
-    extra = math.ceil(math.log10(ratio)) if 1 < ratio < math.inf else 0
-    return f"{value:.{min(4 + extra, 17)}g}"
-
-
 def print_moments(names: Sequence[str], mean: Any, cov: Any) -> None:
     print_table(("column", "mean", "sd"), list(zip(names, mean, cov.diagonal() ** 0.5, strict=True)))
 

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from snpcvx._errors import InputError, SnpWarning
+from snpcvx._text import resolved
 from snpcvx.cli.arguments import parse_ranges, parse_values
 from snpcvx.cli.messages import noting_warnings
-from snpcvx.cli.printing import print_json, print_moments, print_table, resolved
+from snpcvx.cli.printing import print_json, print_moments, print_table
 
 if TYPE_CHECKING:
     from snpcvx.density import Density, Region

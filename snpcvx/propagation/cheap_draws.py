@@ -12,6 +12,7 @@ from snpcvx._threads import blas_threads
 from snpcvx.density import Region
 from snpcvx.density.regions import signed_distance
 from snpcvx.estimation.intervals import unseen_weight
+from snpcvx.estimation.inversion import Ladder
 from snpcvx.propagation.aiming import Margin, descend, proposal_for
 from snpcvx.simulation.samplers import density_ratio, sobol_normals, widening
 from snpcvx.surrogates.points import InputPoints
@@ -159,6 +160,10 @@ class CheapDraws:
     @property
     def outputs(self) -> Matrix:
         return self.forecast.outputs
+
+    def ladder(self, real: Matrix) -> Ladder:
+        """Return the values of a lone output, with the `real` ones as steps of no weight."""
+        return Ladder.of(np.append(self.outputs, real[:, 0]), np.append(self.weights, np.zeros(len(real))))
 
     def probability(self, region: Region) -> float:
         return self.mass(region.contains(self.outputs))

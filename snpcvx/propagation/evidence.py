@@ -52,10 +52,7 @@ class SurrogateEvidence:
 
     @cached_property
     def _ladder(self) -> Ladder:
-        real = self.draws.surrogate.outputs[:, 0]
-        return Ladder.of(
-            np.append(self.draws.outputs, real), np.append(self.draws.weights, np.zeros(len(real)))
-        )
+        return self.draws.ladder(self.draws.surrogate.outputs)
 
     def reaches(self, region: Region) -> bool:
         return bool(region.contains(self.runs.outputs[~self.runs.failed]).any())

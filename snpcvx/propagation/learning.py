@@ -95,6 +95,10 @@ class Setting:
     def pool(self) -> Matrix:
         return self.law.from_normal(sobol_normals(self.law.rank, _POOL, np.random.default_rng(self.seed)))
 
+    def uncovered(self, holes: list[Hole]) -> Uncovered:
+        """Return the part of the inputs' law that lies in some holes."""
+        return Uncovered.of(holes, self.pool, np.full(len(self.pool), 1 / len(self.pool)))
+
 
 def holes_of(runs: Runs, setting: Setting) -> list[Hole]:
     good = ~runs.failed

@@ -18,7 +18,7 @@ from snpcvx._errors import InputError, SnpWarning
 from snpcvx._threads import blas_threads
 from snpcvx.propagation import pick_freeze
 from snpcvx.propagation.cheap_draws import cheap_points
-from snpcvx.propagation.coverage import HARMLESS_HOLE, Uncovered
+from snpcvx.propagation.coverage import HARMLESS_HOLE
 from snpcvx.propagation.learning import TRUSTED_ERROR, Lesson, is_trusted
 from snpcvx.propagation.naming import input_names, output_names
 from snpcvx.propagation.observed_law import ObservedLaw
@@ -93,8 +93,7 @@ def _unknown_mass(lesson: Lesson) -> tuple[float, list[str]]:
     mass = float(lesson.runs.weights @ lesson.runs.failed)
     causes = ["some runs failed or gave no value"] * bool(mass)
     if lesson.setting.law_known:
-        pool = lesson.setting.pool
-        uncovered = Uncovered.of(lesson.holes, pool, np.full(len(pool), 1 / len(pool)))
+        uncovered = lesson.setting.uncovered(lesson.holes)
         mass, causes = max(mass, uncovered.mass), [*causes, *uncovered.reasons]
     return mass, causes
 

@@ -94,13 +94,15 @@ class Spending:
             inputs[rows], normals[rows] = (each[sound][: len(near)] for each in (stored, behind))
         self._run(inputs, normals, None)
 
-    def _run(self, inputs: Matrix, normals: Matrix, width: float | None) -> None:
-        ratios = np.zeros(len(normals)) if width is None else 1 / density_ratio(normals, width)
+    def _run(self, inputs: Matrix, normals: Matrix, width: float | None, drawn: Mask | None = None) -> None:
+        """Make runs and enter them. Where `drawn` is given, the other rows count as placed."""
+        drawn = np.full(len(normals), width is not None) if drawn is None else drawn
+        ratios = np.zeros(len(normals)) if width is None else drawn / density_ratio(normals, width)
         self._batches.append((inputs, normals, self.evaluator(inputs, ratios)))
-        self._sampled += [width is not None] * len(normals)
+        self._sampled += drawn.tolist()
         self.spent += len(normals)
         if width is not None:
-            self._proposals[width] = self._proposals.get(width, 0) + len(normals)
+            self._proposals[width] = self._proposals.get(width, 0) + int(drawn.sum())
 
     @property
     def drawn(self) -> int:
@@ -115,10 +117,8 @@ class Spending:
         If either fails, a run that succeeded is repeated too.
         """
         count = min(_FIRST_PAUSE, self.budget)
-        normals, drawn = self._plain[[0, *range(count - 1)]], np.arange(count) != 1
-        inputs = self.law.from_normal(normals)
-        self._batches.append((inputs, normals, self.evaluator(inputs, drawn.astype(float))))
-        self._sampled, self.spent, self._proposals = drawn.tolist(), count, {1.0: count - 1}
+        normals = self._plain[[0, *range(count - 1)]]
+        self._run(self.law.from_normal(normals), normals, 1.0, drawn=np.arange(count) != 1)
         if (succeeded := np.isfinite(self._batches[0][2][:, 0])).any() and not succeeded[:2].all():
             self.run(normals[succeeded][:1], None)
 

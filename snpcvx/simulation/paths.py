@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from snpcvx._arrays import Array, Matrix, Vector, as_finite, as_floats
+from snpcvx._arrays import Array, Indices, Matrix, Vector, as_finite, as_floats
 from snpcvx._errors import InputError
 from snpcvx._text import described
 from snpcvx.density.samples import Names, column_labels
@@ -65,6 +65,11 @@ def _stacked(given: Any, runs: int, count: int) -> Array:
     return array.reshape(runs, count, -1)
 
 
+def lengths_of(paths: Array) -> Indices:
+    """Return the number of times that each path reports."""
+    return np.isfinite(paths[:, :, 0]).sum(axis=1)
+
+
 def as_paths(given: Any, runs: int, count: int) -> tuple[Array, Names]:
     """Return the paths of some runs, and the names of their states. Those of a dict are its keys.
 
@@ -111,7 +116,7 @@ class PathRows:
             raise InputError(str(error)) from None
         except Exception as error:
             return Unusable(described(error), error)
-        lengths = np.isfinite(paths[:, :, 0]).sum(axis=1)
+        lengths = lengths_of(paths)
         # A stored run must be finite, so a path stays at its last state.
         last = np.minimum(np.arange(len(self.times)), lengths[:, None] - 1)
         filled = np.take_along_axis(paths, last[..., None], axis=1).swapaxes(1, 2).reshape(runs, -1)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from snpcvx._errors import InputError
+from snpcvx._text import resolved
 from snpcvx.campaign.description import Zone
 from snpcvx.campaign.report.doubts import Doubts
 from snpcvx.density import Ball, Box
@@ -73,13 +74,6 @@ def chance(p: float) -> str:
     return f"{100 * p:.{min(3 + nines, 12)}g} %"
 
 
-def number(value: float, spread: float) -> str:
-    """Write a number with enough digits to show a small spread on a large offset."""
-    ratio = abs(value) / spread if spread > 0 else 0
-    extra = math.ceil(math.log10(ratio)) if 1 < ratio < math.inf else 0
-    return f"{value:.{min(4 + extra, 17)}g}"
-
-
 def meaning(answer: Answer, subject: Subject) -> str:
     """Say in words what a region is."""
     zone, outside = answer.zone, isinstance(answer.zone.region, Complement)
@@ -109,7 +103,7 @@ def _between(name: str, low: float, high: float, unit: str) -> str:
 
 
 def _interval(low: float, high: float, spread: float) -> str:
-    least, most = number(low, spread), number(high, spread)
+    least, most = resolved(low, spread), resolved(high, spread)
     if np.isfinite(low):
         return f"{least} to {most}" if np.isfinite(high) else f"at least {least}"
     return f"at most {most}" if np.isfinite(high) else "no limits"
@@ -117,12 +111,13 @@ def _interval(low: float, high: float, spread: float) -> str:
 
 def quantile_rows(subject: Subject, doubts: Doubts) -> Iterator[tuple[str, list[tuple[str, str]]]]:
     """Yield each output's label, and the value and interval of each quantile. One without a limit says so itself."""
+    # To lie inside or outside a region says nothing of a failed run's place among the values.
     failed = "ignore" if subject.failed == "ignore" else "either"
     for j, name in enumerate(subject.shown):
         found = [quantile_of(subject.result.marginal(j), q, LEVEL, failed) for q in QUANTILES]
         spread, entries = found[-2].value - found[1].value, []
         for value, low, high, reasons in found:
-            entries.append((number(value, spread), _interval(low, high, spread)))
+            entries.append((resolved(value, spread), _interval(low, high, spread)))
             with doubts.about(f"Quantiles of {name}"):
                 for reason in reasons[: len(reasons) - bool(np.isinf([value, low, high]).any())]:
                     doubts.append(reason)

@@ -9,13 +9,14 @@ import numpy as np
 from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector, row_blocks
 from snpcvx._threads import blas_threads
 from snpcvx.propagation.cheap_draws import cheap_points, for_fitting
-from snpcvx.propagation.coverage import Hole, Uncovered
+from snpcvx.propagation.coverage import Hole
 from snpcvx.propagation.learning import Setting, holes_of
 from snpcvx.simulation import Runs
+from snpcvx.simulation.paths import lengths_of
 from snpcvx.surrogates.choice import FEWEST_RUNS
 from snpcvx.surrogates.paths.choice import choose_form
 from snpcvx.surrogates.paths.ending import Ending, choose_ending
-from snpcvx.surrogates.paths.examples import ROUNDING, PathExamples, PathFit, deviations_of, lengths_of
+from snpcvx.surrogates.paths.examples import ROUNDING, PathExamples, PathFit, deviations_of
 from snpcvx.surrogates.points import InputPoints
 
 _MOST_RUNS, _MOST_SURPRISES = 1_000, 200
@@ -151,8 +152,7 @@ class Emulator:
     @cached_property
     def uncovered(self) -> float:
         """The probability of the inputs in those holes."""
-        pool = self.setting.pool
-        return Uncovered.of(self.holes, pool, np.full(len(pool), 1 / len(pool))).mass
+        return self.setting.uncovered(self.holes).mass
 
     def blocks(self, count: int) -> list[slice]:
         return row_blocks(count, self.real.paths[0].size, _BLOCK)

@@ -169,8 +169,7 @@ class CountedLimits:
     tally: Tally
 
     def ladder(self) -> Ladder:
-        real = self.tally.outputs[:, 0]
-        return Ladder.of(np.append(self.draws.outputs, real), np.append(self.draws.weights, 0 * real))
+        return self.draws.ladder(self.tally.outputs)
 
     def reaches(self, region: Region) -> bool:
         return self.tally.reaches(region)

@@ -23,11 +23,10 @@ from snpcvx.propagation.paths.tube import Tube
 from snpcvx.propagation.spending import Spending, guide_to, spend_evenly, varying_inputs
 from snpcvx.simulation.evaluation import Evaluator, Failure, Model
 from snpcvx.simulation.noise import takes_rng
-from snpcvx.simulation.paths import PathRows, as_paths, as_times
+from snpcvx.simulation.paths import PathRows, as_paths, as_times, lengths_of
 from snpcvx.simulation.runs import Runs
 from snpcvx.simulation.simulating import resumable_generator, warn_of_failures
 from snpcvx.surrogates.choice import FEWEST_RUNS
-from snpcvx.surrogates.paths.examples import lengths_of
 from snpcvx.surrogates.surrogate import Surrogate
 
 

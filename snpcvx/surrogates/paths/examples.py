@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from snpcvx._arrays import Array, Indices, Mask, Matrix, Vector
+from snpcvx.simulation.paths import lengths_of
 from snpcvx.surrogates.points import InputPoints
 
 FOLDS = 5
@@ -17,11 +18,6 @@ _REACH = 0.5
 """A step is believed this share of the runs' whole range beyond it, which is five deviations of 100 Gaussian runs."""
 NARROWEST = 1e-3
 """A state's spread counts as at least this share of its greatest, lest paths that merge be judged by their rounding."""
-
-
-def lengths_of(paths: Array) -> Indices:
-    """Return the number of times that each path reports."""
-    return np.isfinite(paths[:, :, 0]).sum(axis=1)
 
 
 def deviations_of(paths: Array) -> Matrix:
