@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
@@ -43,6 +44,14 @@ def design(path: PathLike) -> str:
         doubt = "A design is made at once, so no run is placed near the focus. Only 'snpcvx run' can do that."
         warnings.warn(doubt, SnpWarning, stacklevel=2)
     return csv_text(inputs_table(campaign, _points(campaign).inputs))
+
+
+def _read_results(path: PathLike) -> Columns:
+    """Read a table, which may be many jobs' files joined end to end, each with its header."""
+    table = read_columns(path)
+    grid = table.entries.grid
+    headers = grid.iloc[:, table.find(["run"])[0]].astype(str).map(folded) == "run"
+    return Columns(replace(table.entries, grid=grid[~headers]), table.request)
 
 
 def _run_numbers(table: Columns, budget: int) -> Indices:
@@ -128,7 +137,7 @@ def _readings(
 def collect(path: PathLike, results: PathLike, output: PathLike | None = None) -> CampaignResult:
     """Analyse the results of a design, and write the report. A run without a result has failed."""
     with (doubts := Doubts()).gathering(stacklevel=2):
-        campaign, table = Campaign.read(path), read_columns(results)
+        campaign, table = Campaign.read(path), _read_results(results)
         points, runs = _points(campaign), _run_numbers(table, campaign.budget)
         _check_inputs(table, campaign, points.inputs, runs)
         outputs = _outputs(table, campaign)

@@ -59,7 +59,11 @@ class Output:
     def reduced(self, values: Vector, times: Vector | None = None) -> float | Series:
         """Return the number or the path that this output makes of the values found for it."""
         if times is not None:
-            if not np.isfinite(times).all() or (np.diff(times) < 0).any():
+            if not np.isfinite(times).all():
+                raise Unreadable(
+                    f"a time of {self.name!r}, in column {self.time!r}, is missing or not finite"
+                )
+            if (np.diff(times) < 0).any():
                 raise Unreadable(f"the times of {self.name!r}, in column {self.time!r}, do not increase")
             return times, values
         if self.take is None and len(np.unique(values)) > 1:

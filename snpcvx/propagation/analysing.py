@@ -54,7 +54,7 @@ def setting_of(given: Samples, law: InputLaw | None, rng: Seed) -> tuple[Setting
             law, names=tuple(a or b for a, b in zip(law.names, given.names or law.names, strict=True))
         )
         setting, discrete = Setting(points, law, seed), np.array(law.discrete)
-        holes = find_holes(given.points, given.weights, setting.pool, discrete)
+        holes = find_holes(given.points, given.weights, setting.pool, discrete, law.names)
         # A sample may well miss a discrete input's rare values, but it leaves no other hole.
         gapped = any(hole.direction[~discrete].any() for hole in holes)
         if gapped or not is_sample(given.points, given.weights, setting.pool):

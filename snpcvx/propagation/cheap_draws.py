@@ -46,6 +46,9 @@ class Law(Protocol):
     @property
     def discrete(self) -> tuple[bool, ...]: ...
 
+    @property
+    def names(self) -> tuple[str | None, ...]: ...
+
     def from_normal(self, u: Matrix, /) -> Matrix: ...
 
 

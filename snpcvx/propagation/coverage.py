@@ -8,6 +8,7 @@ from scipy import special
 from snpcvx._arrays import Indices, Mask, Matrix, Vector
 from snpcvx.density.samples import effective_size
 from snpcvx.estimation.ties import FLAG_LEVELS, is_categorical
+from snpcvx.propagation.naming import InputNames
 
 _FALSE_ALARM = 1e-3
 """The chance that a random sample of the distribution leaves a gap that is taken for a hole."""
@@ -101,7 +102,14 @@ class Uncovered:
 
 
 def find_holes(
-    inputs: Matrix, weights: Vector, pool: Matrix, discrete: Mask, *, drawn: bool = True, oblique: bool = True
+    inputs: Matrix,
+    weights: Vector,
+    pool: Matrix,
+    discrete: Mask,
+    names: InputNames,
+    *,
+    drawn: bool = True,
+    oblique: bool = True,
 ) -> list[Hole]:
     """Return the parts of the distribution that the runs leave out, given equally likely draws from it in `pool`.
 
@@ -112,6 +120,7 @@ def find_holes(
     """
     varying = np.flatnonzero(np.ptp(pool, axis=0) + discrete)
     size, axes, holes = effective_size(weights / weights.sum()), np.eye(inputs.shape[1]), []
+    called = [repr(name) if name else str(j) for j, name in enumerate(names)]
 
     def add(direction: Vector, reason: str, *, all_gaps: bool = False, size: float = size) -> None:
         values = np.unique(along(inputs, direction))
@@ -126,20 +135,20 @@ def find_holes(
             holes.append(Hole(direction, values, empty | all_gaps, reason))
 
     for direction in switches(inputs, discrete):
-        which = " and ".join(map(str, np.flatnonzero(direction)))
+        which = " and ".join(called[j] for j in np.flatnonzero(direction))
         add(direction, f"some values of input {which} were never run", all_gaps=True)
     for j in varying:
         counts = np.unique(inputs[:, j], return_counts=True)[1]
         if not discrete[j] and len(counts) < _FEWEST_LEVELS:
-            add(axes[j], f"input {j} was run at only {len(counts)} of its values", all_gaps=True)
+            add(axes[j], f"input {called[j]} was run at only {len(counts)} of its values", all_gaps=True)
         elif not discrete[j] and 2 * counts.max() >= len(inputs):
             add(
                 axes[j],
-                f"input {j} was mostly held at one value, which hides how it acts with others",
+                f"input {called[j]} was mostly held at one value, which hides how it acts with others",
                 all_gaps=True,
             )
         else:
-            add(axes[j], f"part of the range of input {j} has no run")
+            add(axes[j], f"part of the range of input {called[j]} has no run")
     if oblique and len(continuous := varying[~discrete[varying]]) > 1:
         spread = pool[:, continuous].std(axis=0)
         standard = (inputs[:, continuous] - inputs[:, continuous].mean(axis=0)) / spread

@@ -105,7 +105,7 @@ def holes_of(runs: Runs, setting: Setting) -> list[Hole]:
     discrete, drawn = np.array(setting.law.discrete), bool((runs.kinds != "placed").any())
     ours = setting.points.normals is not None and good.all()
     rows = runs.inputs[good], runs.weights[good]
-    return find_holes(*rows, setting.pool, discrete, drawn=drawn, oblique=not ours)
+    return find_holes(*rows, setting.pool, discrete, setting.law.names, drawn=drawn, oblique=not ours)
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,6 +34,17 @@ def test_results_come_back_in_any_order_and_form(case, capsys, table, name, opti
     assert found["regions"]["high"]["value"] == pytest.approx(stats.norm.sf(1), abs=0.001)
 
 
+@pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}, {"sep": " "}])
+def test_the_jobs_files_may_be_joined_with_their_headers(case, capsys, table, options):
+    (joined := case.folder / "joined.csv").write_text(
+        "".join(table[k : k + 1].to_csv(index=False, **options) for k in range(len(table)))
+    )
+    assert main(["collect", str(case.path), str(joined), "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert (found["runs"], found["failed"]) == (30, 0)
+    assert found["regions"]["high"]["value"] == pytest.approx(stats.norm.sf(1), abs=0.001)
+
+
 def test_missing_results_widen_the_interval_until_they_come(case, capsys, table):
     lost = table[table["sum"] < 6]
     found = collected(case, capsys, lost)

@@ -88,6 +88,11 @@ def test_a_level_that_no_run_had_is_left_open():
     result = snp.analyse(x, 9 * x[:, 0] + x[:, 1], distribution=[stats.bernoulli(0.03), norm()])
     with pytest.warns(snp.SnpWarning, match="values of input 0 were never run"):
         assert_holds(result.probability(above(1)), 0.03 + 0.97 * norm.sf(1))
+    named = snp.analyse(
+        x, 9 * x[:, 0] + x[:, 1], distribution={"gust": stats.bernoulli(0.03), "load": norm()}
+    )
+    with pytest.warns(snp.SnpWarning, match="values of input 'gust' were never run"):
+        named.probability(above(1))
 
 
 @pytest.mark.parametrize("seed", range(4))
