@@ -157,7 +157,8 @@ class SurrogateEvidence:
             # Another regime of the model, or a rare shock of its own, may be as likely as the runs could have missed.
             return float(-np.expm1(np.log(tail) / self._drawn))
         # Runs beside a jump into the region show such a regime, but their count alone says how large it is.
-        jumped = self._jumped(region)
+        # A flag is all jump: its runs tell nothing of their distance from the step, however well they are predicted.
+        jumped = self._jumped(region) | (~hit & surrogate.shape.flags.any())
         if not jumped.any():
             return 0.0
         masses = np.maximum(self._mass_nearest, surrogate.weights)[surrogate.nearest_among(hit, jumped)]

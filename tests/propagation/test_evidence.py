@@ -103,6 +103,16 @@ def test_a_rare_jump_is_found(seed):
     assert_holds(result.probability(snp.HalfSpace([1], -1)), 0.2347, within=0.1)
 
 
+@pytest.mark.filterwarnings("ignore:Only probes")
+@pytest.mark.parametrize(("dim", "truth"), [(1, 0.012), (2, 0.0385)])
+def test_a_rare_flag_is_not_pinned_down_by_a_few_runs_that_raise_it(dim, truth):
+    def trips(x):
+        return 1.0 * (x.sum(axis=1) > np.sqrt(dim) * norm.isf(truth))
+
+    for seed in range(12, 20):
+        assert_holds(snp.propagate(trips, [norm()] * dim, 60, rng=seed).probability(above(0.5)), truth)
+
+
 def test_a_run_that_nothing_explains_counts_in_the_error():
     x = np.random.default_rng(0).normal(size=(300, 2))
     y = x.sum(axis=1) + 90 * (np.arange(300) == 7)
