@@ -18,6 +18,10 @@ if TYPE_CHECKING:
     from snpcvx.estimation import Probability, Quantile
     from snpcvx.estimation.saved import SavedModel
 
+_FAILED = (
+    "Of the runs behind this model, {:.3g} % failed. A value is that of the others, and an interval allows for any "
+    "outcome of the failed ones."
+)
 _NO_SAMPLES = (
     "No interval can be given, because the file holds the density without its samples. These answers take the "
     "density as exact, and may be far out in its tails. For intervals, save it with 'snpcvx fit --output'."
@@ -104,6 +108,8 @@ def query(
         if saved is None:
             warnings.warn(_NO_SAMPLES, SnpWarning, stacklevel=1)
         else:
+            if lost := saved.tally.weights[saved.tally.failed].sum():
+                warnings.warn(_FAILED.format(100 * lost), SnpWarning, stacklevel=1)
             report |= {"level": level, "warnings": told}
     if as_json:
         print_json(report)

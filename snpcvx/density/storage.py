@@ -30,7 +30,10 @@ class Thinning(NamedTuple):
 
 
 class SamplePart(NamedTuple):
-    """The rows behind a density and how to count them, as in a `Tally`. `pinned` marks a fit at a given order."""
+    """The rows behind a density and how to count them, as in a `Tally`. `pinned` marks a fit at a given order.
+
+    `failed` holds the weights of the runs that gave no row, on the scale of the others' `weights`.
+    """
 
     values: Matrix
     weights: Vector
@@ -39,6 +42,7 @@ class SamplePart(NamedTuple):
     in_order: bool
     pinned: bool
     thinning: Thinning | None
+    failed: tuple[float, ...] = ()
 
 
 def write_model(path: PathLike, mixture: Mixture, names: Names, samples: SamplePart | None = None) -> None:
@@ -79,7 +83,7 @@ def _sample_entry(part: SamplePart) -> dict[str, Any]:
             "chain_times": thinning.chain_times.tolist(),
             "chances": _packed(thinning.chances),
         },
-    }
+    } | ({"failed": part.failed} if part.failed else {})
 
 
 def _field(entry: Any, key: str) -> Any:
@@ -143,7 +147,7 @@ def _repeats(value: Any, rows: int) -> float | None:
 
 def _sample_part(entry: Any, dim: int) -> SamplePart:
     rows = as_count(_field(entry, "rows"), "The number of samples", 1)
-    if missing := set(SamplePart._fields) - set(entry):
+    if missing := set(SamplePart._fields) - {"failed", *entry}:
         raise InputError(f"The samples' field {min(missing)!r} is missing.")
     values = _unpacked(entry, "values", rows * dim).reshape(rows, dim)
     equal = isinstance(entry["weights"], int | float)
@@ -161,7 +165,10 @@ def _sample_part(entry: Any, dim: int) -> SamplePart:
         )
     repeats, *others = (_repeats(each, rows) for each in (entry["repeats"], *others))
     thinning = None if entry["thinning"] is None else _thinning(entry["thinning"], rows, dim)
-    return SamplePart(values, weights, repeats, tuple(others), in_order, pinned, thinning)
+    failed = as_finite(entry.get("failed", []), "The weights of the failed runs", (None,))
+    if (failed <= 0).any():
+        raise InputError("The weights of the failed runs must be positive.")
+    return SamplePart(values, weights, repeats, tuple(others), in_order, pinned, thinning, tuple(failed))
 
 
 def read_model(path: PathLike) -> tuple[Mixture, Names]:

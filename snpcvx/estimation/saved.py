@@ -61,6 +61,7 @@ class SavedModel(Answers):
 
 def save_model(path: PathLike, density: Density, tally: Tally, *, pinned: bool) -> None:
     """Write a density with the rows of a tally, or with a subsample of them if they are many."""
+    failed = tuple(tally.weights[tally.failed] / tally.weights[~tally.failed].sum())
     tally = tally.succeeded
     outputs, weights, thinning = tally.outputs, tally.weights, None
     # Beside its columns, a row may need a weight and a chance.
@@ -71,7 +72,9 @@ def save_model(path: PathLike, density: Density, tally: Tally, *, pinned: bool) 
         thinning = Thinning(len(weights), chances[rows], np.array(times))
         outputs, weights = outputs[rows], weights[rows] / chances[rows]
         weights = weights / weights.sum()
-    part = SamplePart(outputs, weights, tally.repeats, tally.other_repeats, tally.in_order, pinned, thinning)
+    part = SamplePart(
+        outputs, weights, tally.repeats, tally.other_repeats, tally.in_order, pinned, thinning, failed
+    )
     write_model(path, mixture_of(density), density.names, part)
 
 
@@ -82,6 +85,12 @@ def load_model(path: PathLike) -> tuple[Density, SavedModel | None]:
     if part is None:
         return density, None
     tally = Tally(part.values, part.weights, part.repeats, part.in_order, part.other_repeats, part.thinning)
+    if part.failed:
+        blank, weights = (
+            np.full((len(part.failed), density.dim), np.nan),
+            np.append(part.weights, part.failed),
+        )
+        tally = Tally(np.vstack([part.values, blank]), weights / weights.sum(), None, part.in_order)
     return density, SavedModel(density, tally, part.pinned)
 
 
