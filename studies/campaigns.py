@@ -57,7 +57,9 @@ def plain_hits(path: Path, checks: int, jobs: int) -> dict[str, int]:
             states = table[:, None, [layout.numbers.index(each) for each in zone.columns]]
         else:
             window = zone.window(layout.times)
-            states = layout.paths(table)[:, window][..., [layout.states.index(each) for each in zone.columns]]
+            states = layout.paths(table)[0][:, window][
+                ..., [layout.states.index(each) for each in zone.columns]
+            ]
         inside = zone.region.contains(states.reshape(-1, len(zone.columns))).reshape(checks, -1)
         hits[name] = int(inside.any(axis=1).sum())
     return hits

@@ -5,9 +5,9 @@ import os
 import shutil
 import signal
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -24,6 +24,7 @@ from snpcvx.campaign.outputs import (
     Output,
     Readings,
     Unreadable,
+    Used,
     read_run,
     text_of,
 )
@@ -36,6 +37,8 @@ _REMEDIES = {
     errno.EACCES: " Make it executable, by chmod +x.",
     errno.ENOEXEC: " Start a script with a line such as #!/bin/sh, or name its interpreter first.",
 }
+_TERMINATED = {status for number in (1, 2, 15) for status in (-number, 128 + number)}
+"""The statuses after SIGHUP, SIGINT and SIGTERM: a program's own, and those that a shell about it passes on."""
 _TAIL_BYTES, _TAIL_LINES = 600, 8
 """So much of the end of each stream is recorded with a failure. The rest stays in its folder."""
 
@@ -89,19 +92,29 @@ class Command:
         return cls(tuple(line), deck, campaign.outputs, timeout, simulator.flag("keep", False), own)
 
     def identity(self) -> dict[str, Any]:
-        """Return all that decides a run's outputs, by the words in which a change is reported."""
-        found: dict[str, Any] = {"the command": list(self.line), **self.deck.checksums()}
-        found |= {f"the output '{each.name}'": asdict(each) | {"unit": ""} for each in self.outputs}
-        return found | ({f"the program '{self.line[0]}'": checksum(self.own)} if self.own else {})
+        own = {"program": checksum(self.own)} if self.own else {}
+        return {"command": list(self.line)} | self.deck.checksums() | own
 
     def stamps(self) -> set[tuple[Path, int, int]]:
         return self.deck.stamps() | ({stamp(self.own)} if self.own else set())
 
-    def attempt(self, values: Mapping[str, float], run: int, folder: Folder, *, last: bool) -> Readings:
-        """Make one run. Its folder is kept if it fails and is the `last` attempt."""
+    def attempt(
+        self,
+        values: Mapping[str, float],
+        run: int,
+        folder: Folder,
+        use: Callable[[Readings], Used],
+        *,
+        last: bool,
+    ) -> Used:
+        """Make one run, and `use` its outputs. Its folder is kept if either fails and this is the `last` attempt."""
         place, keep = folder.for_run(run), self.keep
         try:
-            return self._run({**values, "run": run}, place, folder)
+            self._run({**values, "run": run}, place, folder)
+            try:
+                return use(read_run(self.outputs, place))
+            except Unreadable as error:
+                raise Unreadable(f"exit status 0, but {error}") from None
         except Unreadable as error:
             keep |= last
             where = place.relative_to(folder.path).as_posix()
@@ -128,7 +141,7 @@ class Command:
                 os.utime(place / str(name), (0, 0))
         return [str(self.own or (place / line[0] if self.deck.holds(line[0]) else line[0])), *line[1:]]
 
-    def _run(self, values: Mapping[str, float], place: Path, folder: Folder) -> Readings:
+    def _run(self, values: Mapping[str, float], place: Path, folder: Folder) -> None:
         line = self._prepared(values, place)
         try:
             status = launch(line, place, self.timeout, folder.is_held)
@@ -144,12 +157,7 @@ class Command:
             raise Unreadable(f"timed out after {self.timeout:g} s")
         if status:
             cause = f" ({signal.strsignal(-status)})" if status < 0 else ""
-            asked = -status in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
-            raise (Interrupted if asked else Unreadable)(f"exit status {status}{cause}")
-        try:
-            return read_run(self.outputs, place)
-        except Unreadable as error:
-            raise Unreadable(f"exit status 0, but {error}") from None
+            raise (Interrupted if status in _TERMINATED else Unreadable)(f"exit status {status}{cause}")
 
 
 def _tails(place: Path) -> str:

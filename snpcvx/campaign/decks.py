@@ -78,6 +78,9 @@ class Template:
         except UnicodeDecodeError:
             raise InputError(f"The template '{name}' is damaged UTF-16. Save it again, as UTF-8.") from None
 
+    def encoded(self, text: str) -> bytes:
+        return text.encode(self.encoding, "surrogateescape")
+
 
 @dataclass(frozen=True)
 class Deck:
@@ -100,15 +103,15 @@ class Deck:
     def _paths(self) -> Iterator[Path]:
         for source in (self.home / name for name in self.files):
             yield from [source] * source.is_file()
-            for folder, _, names in sorted(os.walk(source, followlinks=True)):
-                yield from (
-                    Path(folder, name) for name in sorted(names) if "__pycache__" not in Path(folder).parts
-                )
+            for folder, folders, names in os.walk(source, followlinks=True):
+                folders[:] = set(folders) - _passed_over(folder, folders)
+                yield from (Path(folder, name) for name in set(names) - _passed_over(folder, names))
 
     def checksums(self) -> dict[str, str]:
-        """Return each file's, by the words in which a change is reported."""
-        paths = [*self._paths(), *(self.home / each.name for each in self.templates)]
-        return {f"the file '{path.relative_to(self.home).as_posix()}'": checksum(path) for path in paths}
+        """Return each file's. A template's is that of the text which is held here, and which the runs get."""
+        found = {path.relative_to(self.home).as_posix(): checksum(path) for path in self._paths()}
+        found |= {each.name: hashlib.sha256(each.encoded(each.text)).hexdigest() for each in self.templates}
+        return {f"file:{name}": found[name] for name in sorted(found)}
 
     def stamps(self) -> set[tuple[Path, int, int]]:
         """Return what shows cheaply that a file which is copied for each run has been touched."""
@@ -118,14 +121,19 @@ class Deck:
         for name in self.files:
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             if (source := self.home / name).is_dir():
-                shutil.copytree(source, folder / name, dirs_exist_ok=True)
+                shutil.copytree(source, folder / name, ignore=_passed_over, dirs_exist_ok=True)
             else:
                 shutil.copy(source, folder / name)
         for template in self.templates:
             (path := folder / template.name).parent.mkdir(parents=True, exist_ok=True)
             path.unlink(missing_ok=True)
-            path.write_bytes(filled(template.text, values).encode(template.encoding, "surrogateescape"))
+            path.write_bytes(template.encoded(filled(template.text, values)))
             path.chmod(template.mode)
+
+
+def _passed_over(folder: str, names: list[str]) -> set[str]:
+    """Return Python's caches, and links that lead nowhere, as an editor's locks do."""
+    return {name for name in names if name == "__pycache__" or not Path(folder, name).exists()}
 
 
 def stamp(path: Path) -> tuple[Path, int, int]:

@@ -9,7 +9,7 @@ import numpy as np
 from snpcvx._arrays import Mask, Matrix, Vector, as_fraction
 from snpcvx._errors import InputError, check_choice
 from snpcvx._files import PathLike, read_bytes
-from snpcvx._limits import check_rows
+from snpcvx._limits import check_path_size, check_rows
 from snpcvx.campaign.laws import read_inputs
 from snpcvx.campaign.outputs import Output, read_outputs
 from snpcvx.density import Region
@@ -21,7 +21,8 @@ from snpcvx.study.events import read_event
 from snpcvx.study.settings import Section, read_toml
 
 VERSION = 1
-_KEYS = "version title budget seed focus tolerance failed times inputs correlations simulator outputs regions"
+_SETTINGS = ("version", "title", "budget", "seed", "focus", "tolerance", "failed", "early_ends")
+_TABLES = ("times", "inputs", "correlations", "simulator", "outputs", "regions")
 _ZONE_KEYS = ("outside", "start", "end")
 
 
@@ -59,15 +60,16 @@ class Campaign:
     focus: str | None
     tolerance: float | None
     failed: str
+    early_ends: bool
 
     @classmethod
     def read(cls, path: PathLike) -> "Campaign":
         settings = Section(read_toml(path), document="campaign")
-        if (version := settings.count("version", VERSION, minimum=1)) > VERSION:
+        if (version := settings.count("version", 1, minimum=1)) > VERSION:
             raise InputError(
                 f"The campaign has version {version}, but this snpcvx reads up to {VERSION}. Upgrade snpcvx."
             )
-        settings.allow(_KEYS.split())
+        _refuse_strays(settings.allow([*_SETTINGS, *_TABLES]))
         check_rows(budget := settings.count("budget", minimum=2))
         check_choice("value of 'failed'", failed := settings.text("failed", "either"), FAILED)
         law = read_inputs(settings)
@@ -84,7 +86,9 @@ class Campaign:
             _read_times(settings),
             *_read_focus(settings),
             failed,
+            settings.flag("early_ends", False),
         )
+        campaign.check_size(campaign.times)
         campaign.zones(outputs or _named_by_regions(settings), campaign.times)
         return campaign
 
@@ -96,12 +100,19 @@ class Campaign:
     def folder(self, output: PathLike | None) -> Path:
         return self.path.with_name(f"{self.path.stem}-results") if output is None else Path(output).absolute()
 
+    def check_size(self, times: Vector | None) -> None:
+        if times is not None:
+            check_path_size(self.budget, len(times), sum(bool(each.time) for each in self.outputs))
+
     def generator(self) -> np.random.Generator:
         return np.random.default_rng(self.seed)
 
     def plain_normals(self, count: int) -> Matrix:
         """Return the standard normals behind the first runs that are drawn, and not placed."""
         return sobol_normals(self.law.rank, count, self.generator())
+
+    def first_point(self) -> Vector:
+        return self.law.from_normal(self.plain_normals(1))[0]
 
     def zones(self, outputs: Sequence[Output], times: Vector | None = None) -> dict[str, Zone]:
         regions = self.settings.section("regions", {})
@@ -123,6 +134,15 @@ class Campaign:
 
 def input_names(law: InputLaw) -> list[str]:
     return [str(name) for name in law.names]
+
+
+def _refuse_strays(section: Section) -> None:
+    """In TOML, a setting that is added at the end of a file falls into its last table."""
+    for table in (section.section(key) for key, value in section.values.items() if isinstance(value, dict)):
+        for key in (key for key in _SETTINGS if not isinstance(table.values.get(key, {}), dict)):
+            raise InputError(f"{key!r} stands under [{table.name}]. Move it above the file's first table.")
+        if table.name != "correlations":
+            _refuse_strays(table)
 
 
 def _read_focus(settings: Section) -> tuple[str | None, float | None]:
@@ -156,6 +176,8 @@ def _named_by_regions(settings: Section) -> list[Output]:
 
 
 def _read_zone(section: Section, outputs: Sequence[Output]) -> Zone:
+    if "reference" in section:
+        raise InputError(f"{section.place('reference')} is for a study. Leave it out.")
     shape = {key: value for key, value in section.values.items() if key not in _ZONE_KEYS}
     try:
         event = read_event(Section(shape, section.name, section.document), [each.name for each in outputs])

@@ -7,6 +7,7 @@ from dataclasses import replace
 from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 
 from snpcvx._arrays import Indices, Matrix, Vector
 from snpcvx._errors import InputError, SnpWarning, counted
@@ -14,13 +15,16 @@ from snpcvx._files import PathLike
 from snpcvx.campaign.description import Campaign
 from snpcvx.campaign.folder import STORE, Folder
 from snpcvx.campaign.laws import RESERVED
-from snpcvx.campaign.layout import Layout, times_of
+from snpcvx.campaign.layout import Layout, failure
 from snpcvx.campaign.outputs import Output, Readings, Series, Unreadable
 from snpcvx.campaign.report.doubts import Doubts
+from snpcvx.campaign.resampling import times_of
 from snpcvx.campaign.results import CampaignResult, finish, inputs_table
-from snpcvx.campaign.simulator import record_of, stored
+from snpcvx.campaign.simulator import record_of
 from snpcvx.propagation.learning import Setting
 from snpcvx.simulation.evaluation import Failure
+from snpcvx.simulation.outcomes import Returned
+from snpcvx.simulation.paths import lengths_of
 from snpcvx.simulation.runfile import RunFile
 from snpcvx.study.report import csv_text
 from snpcvx.surrogates.points import InputPoints
@@ -28,7 +32,7 @@ from snpcvx.tables.columns import Columns
 from snpcvx.tables.entries import folded
 from snpcvx.tables.reading import read_columns
 
-_IDENTITY = {"the way of making runs": "design and collect"}
+_IDENTITY = {"simulator": "elsewhere"}
 _SAME_SPREAD = 1e-3
 """An input in the results is the design's if it is within this share of the spread, or its last printed digit."""
 
@@ -104,7 +108,7 @@ def _reading(output: Output, values: Vector, times: Vector | None) -> float | Se
     if not (given := ~np.isnan(values)).any():
         raise Unreadable(f"{output.name!r} is missing or not a number")
     if output.take is not None:
-        return output.reduced(values[given])
+        return output.reduced(values)
     keys = np.zeros(len(values)) if times is None else times
     own, found = np.unique(np.column_stack([keys, values])[given], axis=0).T
     if (np.diff(own) == 0).any():
@@ -121,7 +125,16 @@ def _readings(
     names = (each.column if each.column and _has(table, each.column) else each.name for each in outputs)
     values = [table.numbers(*table.find([name])) for name in names]
     times = [table.numbers(*table.find([each.time])) if each.time else None for each in outputs]
-    order = np.argsort(runs, kind="stable")
+    clock = next((each for each in times if each is not None), None)
+    order = np.lexsort([runs] if clock is None else [clock, runs])
+    for output, column in zip(outputs, values, strict=True):
+        ends = output.take in ("first", "last") and clock is None
+        if ends and (pd.Series(column).groupby(runs).nunique() > 1).any():
+            doubt = (
+                f"Of a run's several values of {output.name!r}, the {output.take} in {table.request.where} is taken. "
+                "That is right only if each run's rows are in their own order."
+            )
+            warnings.warn(doubt, SnpWarning, stacklevel=3)
     for run, rows in enumerate(np.split(order, np.searchsorted(runs[order], np.arange(1, budget)))):
         try:
             yield {
@@ -134,6 +147,24 @@ def _readings(
             raise InputError(f"{table.request.where} gives run {run} {error}. Keep one of them.") from None
 
 
+def _outcome(layout: Layout, readings: Readings | Unreadable, early_ends: bool) -> Returned:
+    """Return a run's row. Here no exit status says that a job finished, so a short path may be a killed one."""
+    if isinstance(readings, Unreadable):
+        return failure(str(readings))
+    try:
+        row = layout.row(readings)
+    except Unreadable as error:
+        return failure(str(error))
+    if early_ends or not layout.states or layout.times is None:
+        return row
+    if (length := lengths_of(layout.paths(row.values)[0])[0]) < len(layout.times):
+        return failure(
+            f"its path ends by time {layout.times[length - 1]:g}, before {layout.times[-1]:g}; if paths may end "
+            "early, as at an impact, write early_ends = true in the campaign"
+        )
+    return row
+
+
 def collect(path: PathLike, results: PathLike, output: PathLike | None = None) -> CampaignResult:
     """Analyse the results of a design, and write the report. A run without a result has failed."""
     with (doubts := Doubts()).gathering(stacklevel=2):
@@ -144,7 +175,8 @@ def collect(path: PathLike, results: PathLike, output: PathLike | None = None) -
         readings = list(_readings(table, outputs, runs, campaign.budget))
         layout = Layout(outputs, _longest_times(readings) if campaign.times is None else campaign.times)
         campaign.zones(outputs, layout.times)
-        outcomes = [stored(layout, each) for each in readings]
+        campaign.check_size(layout.times)
+        outcomes = [_outcome(layout, each, campaign.early_ends) for each in readings]
         if not (good := [each for each in outcomes if np.isfinite(each.values).all()]):
             raise InputError(
                 f"No run in {table.request.where} has all its outputs; for run 0, {outcomes[0].reason}."
@@ -159,8 +191,7 @@ def collect(path: PathLike, results: PathLike, output: PathLike | None = None) -
             )
         with Folder.claimed(campaign.folder(output)) as folder:
             folder.earlier(_IDENTITY)
-            times = None if layout.times is None else layout.times.tolist()
-            folder.begin(_IDENTITY, outputs=[each.name for each in outputs], times=times)
+            folder.begin(_IDENTITY, layout)
             RunFile.open(folder.path / STORE, campaign.law.dim, campaign.seed).append(records, good[0].names)
             setting = Setting(points, campaign.law, campaign.seed)
             return finish(

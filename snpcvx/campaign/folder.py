@@ -11,9 +11,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import IO, Any
 
+from snpcvx._arrays import Vector
 from snpcvx._errors import InputError
 from snpcvx._files import read_bytes, write_text
 from snpcvx._journal import Journal
+from snpcvx.campaign.layout import Layout
 from snpcvx.simulation.outcomes import Halt
 from snpcvx.simulation.runfile import RunFile
 
@@ -106,7 +108,11 @@ class Folder:
         if not ((self.path / RECORD).exists() and store.exists() and store.stat().st_size):
             return None
         before = (record := _read_record(self.path / RECORD))["identity"]
-        if not (changed := [key for key in {**identity, **before} if identity.get(key) != before.get(key)]):
+        if not (
+            changed := [
+                _in_words(key) for key in {**identity, **before} if identity.get(key) != before.get(key)
+            ]
+        ):
             return record
         if RunFile(store).width is None:
             return None
@@ -115,6 +121,10 @@ class Folder:
             "that, choose another output folder, or delete this one to start afresh."
         )
 
+    def holds(self, point: Vector) -> bool:
+        """Say whether a run at these inputs was made."""
+        return any(record.input == point.tolist() for record in RunFile(self.path / STORE).records)
+
     def forget_failures(self) -> None:
         """Take the failed runs out of the store, so that they are made again."""
         RunFile(self.path / STORE)  # This refuses a damaged one.
@@ -122,8 +132,10 @@ class Folder:
         kept = [header, *(run for run in runs if "reason" not in run)]
         write_text(self.path / STORE, "".join(json.dumps(fields) + "\n" for fields in kept))
 
-    def begin(self, identity: dict[str, Any], **layout: Any) -> None:
-        record = {"format": FORMAT, "version": VERSION, "identity": identity, **layout}
+    def begin(self, identity: dict[str, Any], layout: Layout) -> None:
+        record: dict[str, Any] = {"format": FORMAT, "version": VERSION, "identity": identity}
+        record["outputs"] = [each.name for each in layout.outputs]
+        record["times"] = None if layout.times is None else layout.times.tolist()
         write_text(self.path / RECORD, json.dumps(record, indent=1) + "\n")
         (self.path / STORE).unlink(missing_ok=True)
 
@@ -136,6 +148,12 @@ class Folder:
                 (runs / name).mkdir()
                 return runs / name
             name = f"{run:04d}-{(copy := copy + 1)}"
+
+
+def _in_words(key: str) -> str:
+    kind, _, name = key.partition(":")
+    listed = {"inputs": "the inputs' names or order", "outputs": "the outputs' names or order"}
+    return listed.get(kind, f"the {kind} '{name}'" if name else f"the {kind}")
 
 
 def _read_record(path: Path) -> dict[str, Any]:

@@ -3,8 +3,8 @@
 import inspect
 import os
 import sys
-from collections.abc import Mapping
-from contextlib import redirect_stdout
+from collections.abc import Callable, Mapping
+from contextlib import chdir, redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,7 +18,7 @@ from snpcvx._text import described
 from snpcvx.campaign.decks import Deck
 from snpcvx.campaign.description import Campaign
 from snpcvx.campaign.folder import Folder
-from snpcvx.campaign.outputs import Output, Readings, Unreadable
+from snpcvx.campaign.outputs import Output, Readings, Unreadable, Used
 from snpcvx.density.samples import column_labels
 from snpcvx.simulation.outcomes import ends_the_call
 from snpcvx.study.code import Code
@@ -44,9 +44,13 @@ class Function:
             raise InputError(
                 f"outputs.{output.name} is sought in a file or a text, which a function does not have."
             )
-        with redirect_stdout(sys.stderr):
+        with redirect_stdout(sys.stderr), chdir(campaign.path.parent):
             signature = inspect.signature(code.function())
-        for by_name, arguments, keywords in ((True, (), dict.fromkeys(names)), (False, (None,), {})):
+        forms: list[tuple[bool, tuple[None, ...], dict[str, None]]] = [(True, (), dict.fromkeys(names))]
+        # If a later parameter is an input, the first is a misspelt one, and must not get them all.
+        if set(names).isdisjoint(list(signature.parameters)[1:]):
+            forms.append((False, (None,), {}))
+        for by_name, arguments, keywords in forms:
             try:
                 signature.bind(*arguments, **keywords)
             except TypeError:
@@ -63,25 +67,34 @@ class Function:
             "for an array of them all."
         )
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Get a worker of ours ready as it starts, so that slow imports take none of a run's time."""
+        self.__dict__.update(state)
+        if in_own_worker():
+            os.dup2(2, 1)  # Standard output is for the results.
+            os.chdir(self.data.home)
+            self.code.function()
+
     def identity(self) -> dict[str, Any]:
-        outputs = {f"the output '{each.name}'": [each.column, each.take, each.time] for each in self.outputs}
-        return (
-            {"the function": [self.code.target, self.code.digest(), self.vectorized]}
-            | outputs
-            | self.data.checksums()
-        )
+        return {"function": [self.code.target, self.code.digest(), self.vectorized]} | self.data.checksums()
 
     def stamps(self) -> set[tuple[Path, int, int]]:
         return self.data.stamps()
 
-    def attempt(self, values: Mapping[str, float], run: int, folder: Folder, *, last: bool) -> Readings:
+    def attempt(
+        self,
+        values: Mapping[str, float],
+        run: int,
+        folder: Folder,
+        use: Callable[[Readings], Used],
+        *,
+        last: bool,
+    ) -> Used:
         row = np.array(list(values.values()), dtype=float)
-        if in_own_worker():
-            os.dup2(2, 1)  # Standard output is for the results.
         function = self.code.function()
         try:
             given = function(**values) if self.by_name else function(row[None] if self.vectorized else row)
-            return self._readings(given)
+            return use(self._readings(given))
         except Unreadable:
             raise
         except BaseException as error:

@@ -10,18 +10,18 @@ import sys
 from contextlib import suppress
 
 
-def end_group(leader: int) -> None:
+def _end_group(leader: int) -> None:
     with suppress(OSError):
         os.killpg(leader, signal.SIGKILL)
 
 
 def end_session(leader: int) -> None:
     """Also end the groups that were formed within the session, as by `timeout`, where the system lists processes."""
-    end_group(leader)
+    _end_group(leader)
     for name in filter(str.isdigit, os.listdir("/proc") if os.path.isdir("/proc") else ()):
         with suppress(OSError):
             if os.getsid(int(name)) == leader:
-                end_group(os.getpgid(int(name)))
+                _end_group(os.getpgid(int(name)))
 
 
 if __name__ == "__main__":

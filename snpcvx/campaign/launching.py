@@ -1,6 +1,7 @@
 """Running a program so that neither it nor anything that it starts outlives its time, or us."""
 
 import atexit
+import signal
 import subprocess
 import sys
 import threading
@@ -65,8 +66,8 @@ def launch(
         status = process.wait()
     finally:
         finished.set()
-        # Looking through all processes takes milliseconds, which a run that ended well is spared.
-        (guard.end_group if process.returncode == 0 else guard.end_session)(process.pid)
+        guard.end_session(process.pid)
         process.wait()
         _guard.tell(-process.pid)
-    return None if stopped.is_set() else status
+    # While we were suspended, as by Ctrl-Z, a run may have ended in time by itself.
+    return None if stopped.is_set() and status == -signal.SIGKILL else status

@@ -2,10 +2,10 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import cache
 from pathlib import Path, PurePosixPath, PureWindowsPath
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -34,6 +34,8 @@ _JOINED = re.compile(r"\s*[+-]?\d*\.\d+(?:[eEdD][+-]\d+)?-\d*\.\d\S*\s*")
 Series = tuple[Vector, Vector]
 """A path's own times, and its values at them."""
 Readings = dict[str, float | Series]
+Used = TypeVar("Used")
+"""What is made of a run's readings."""
 
 
 class Unreadable(Exception):
@@ -55,6 +57,11 @@ class Output:
     column: str | None = None
     take: str | None = None
     time: str | None = None
+
+    @property
+    def reading(self) -> dict[str, str]:
+        """The keys that decide its value."""
+        return {key: text for key, text in asdict(self).items() if text and key not in ("name", "unit")}
 
     def reduced(self, values: Vector, times: Vector | None = None) -> float | Series:
         """Return the number or the path that this output makes of the values found for it."""

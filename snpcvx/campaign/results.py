@@ -18,7 +18,8 @@ from snpcvx._quiet import ignoring
 from snpcvx.campaign.description import Campaign, Zone
 from snpcvx.campaign.folder import MODEL, REPORT, RUNS, Folder
 from snpcvx.campaign.layout import Layout
-from snpcvx.campaign.report.content import Answer, Subject
+from snpcvx.campaign.questions import answer
+from snpcvx.campaign.report.content import Subject
 from snpcvx.campaign.report.doubts import Doubts
 from snpcvx.campaign.report.page import write_report
 from snpcvx.estimation import Probability
@@ -42,6 +43,8 @@ class CampaignResult:
     ----------
     regions : dict
         Each region's `Probability`, by its name.
+    methods : dict
+        For each region, a sentence that says how its probability was found.
     propagation : Propagation
         The outputs that are single numbers or, if all are paths, their last values.
     tube : Tube or None
@@ -53,6 +56,7 @@ class CampaignResult:
     """
 
     regions: dict[str, Probability]
+    methods: dict[str, str]
     propagation: Propagation
     tube: Tube | None
     doubts: tuple[str, ...]
@@ -83,18 +87,6 @@ def _runs_table(campaign: Campaign, runs: Runs, tube: Tube | None) -> pd.DataFra
     )
 
 
-def _answer(name: str, zone: Zone, subject: Subject, failed: str, doubts: Doubts) -> Answer:
-    tube = subject.tube
-    with doubts.about(f"Region {name}"):
-        if tube is not None and zone.columns[0] in (tube.names or ()):
-            paths = tube.marginal(zone.columns)
-            found = paths.probability(zone.region, start=zone.start, end=zone.end, failed=failed)
-            return Answer(name, zone, found, paths.method, of_paths=True)
-        part = subject.result.marginal(zone.columns)
-        assert isinstance(part, Propagation)
-        return Answer(name, zone, part.probability(zone.region, failed=failed), part.method)
-
-
 def _save_model(path: Path, result: Propagation, doubts: Doubts) -> None:
     try:
         with ignoring(SnpWarning):  # The report's checks say how well each output is followed.
@@ -104,16 +96,15 @@ def _save_model(path: Path, result: Propagation, doubts: Doubts) -> None:
         doubts.append(f"No {MODEL} was written, since the outputs have no density together. {error}")
 
 
-def _trimmed(paths: Array, times: Vector, zones: Iterable[Zone], doubts: Doubts) -> tuple[Array, Vector]:
-    """Leave out the spare times that no path reaches and no region needs."""
+def _needed(paths: Array, times: Vector, zones: Iterable[Zone], doubts: Doubts) -> int:
+    """Return the number of times, without the spare ones that no path reaches and no region needs."""
     lengths = lengths_of(paths)
     if cut := np.count_nonzero(lengths == len(times)):
         doubts.append(
             f"{cut:,} paths last beyond time {times[-1]:g}, far longer than the first run's, and nothing is known of "
             "them from there. Every answer is for the times up to that. Give the campaign its times."
         )
-    kept = max(lengths.max(), 2, *(zone.window(times).argmax() + 1 for zone in zones))
-    return paths[:, :kept].copy(), times[:kept]
+    return int(max(lengths.max(), 2, *(zone.window(times).argmax() + 1 for zone in zones)))
 
 
 def finish(
@@ -139,12 +130,12 @@ def finish(
             f"In '{folder.path}', the first failed thus: {failures[0].reason}"
         )
     zones = campaign.zones(layout.outputs)
-    names, inputs, tube = tuple(layout.summary), setting.points.inputs, None
+    names, inputs, tube, extremes = tuple(layout.summary), setting.points.inputs, None, None
     runs = Runs(inputs, rows[:, list(layout.summary.values())], weights, failures, names, _origin="drawn")
     if layout.states and layout.times is not None:
-        paths, times = layout.paths(rows), layout.times
-        if layout.open_ended:
-            paths, times = _trimmed(paths, times, zones.values(), doubts)
+        parts = layout.paths(rows)
+        kept = _needed(parts[0], layout.times, zones.values(), doubts) if layout.open_ended else None
+        paths, extremes, times = parts[0, :, :kept].copy(), parts[1:, :, :kept], layout.times[:kept]
         ends = replace(runs, outputs=last_states(paths), names=tuple(layout.states))
         tube = tube_of(ends, paths, times, replace(setting, focused=False, scouts={}))
     write_text(folder.path / RUNS, csv_text(_runs_table(campaign, runs, tube)))
@@ -153,7 +144,7 @@ def finish(
     subject = Subject(
         campaign.title, result, units, tube, campaign.failed, campaign.names, not layout.numbers
     )
-    answers = [_answer(name, zone, subject, campaign.failed, doubts) for name, zone in zones.items()]
+    answers = [answer(campaign, name, zone, subject, extremes, doubts) for name, zone in zones.items()]
     _save_model(folder.path / MODEL, result, doubts)
     words = (
         ["run", campaign.path.name]
@@ -164,4 +155,5 @@ def finish(
         folder.path / REPORT, subject, answers, doubts, shlex.join(["snpcvx", *words]), campaign.text
     )
     regions = {each.name: each.probability for each in answers}
-    return CampaignResult(regions, result, tube, tuple(doubts.texts), folder.path)
+    methods = {each.name: each.method for each in answers}
+    return CampaignResult(regions, methods, result, tube, tuple(doubts.texts), folder.path)

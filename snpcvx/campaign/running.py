@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
@@ -20,15 +20,17 @@ from snpcvx._quiet import ignoring
 from snpcvx.campaign.description import Campaign
 from snpcvx.campaign.folder import STORE, Folder
 from snpcvx.campaign.laws import check_name
-from snpcvx.campaign.layout import ROOM, Layout, times_of
+from snpcvx.campaign.layout import Layout, failure
 from snpcvx.campaign.outputs import Interrupted, Output, Readings, Unreadable
 from snpcvx.campaign.report.doubts import Doubts
+from snpcvx.campaign.resampling import ROOM, times_of
 from snpcvx.campaign.results import CampaignResult, finish
-from snpcvx.campaign.simulator import Model, Simulator, medians, record_of, stored
+from snpcvx.campaign.simulator import Model, Simulator, medians, record_of
 from snpcvx.propagation.propagating import spend
 from snpcvx.propagation.result import Propagation, setting_behind
 from snpcvx.propagation.spending import Spending
 from snpcvx.simulation.evaluation import Evaluator
+from snpcvx.simulation.outcomes import Returned
 from snpcvx.simulation.runfile import RunFile
 from snpcvx.surrogates.choice import FEWEST_RUNS
 
@@ -50,8 +52,7 @@ def _workers(
             workers = stack.enter_context(ThreadPoolExecutor(cpu_count() if jobs == -1 else jobs))
         # A function is stopped with its process, so all its attempts share their time. With any time at all it gets
         # a process of its own, whose crash does not end the campaign.
-        timeout = simulator.timeout and simulator.timeout * (simulator.retries + 1)
-        timeout = (timeout or (_ENDLESS if workers is None else None)) if simulator.is_function else None
+        timeout = (simulator.timeout or _ENDLESS) * (simulator.retries + 1) if simulator.is_function else None
         try:
             yield {"executor": workers, "jobs": jobs, "timeout": timeout}
         except BaseException:
@@ -59,11 +60,25 @@ def _workers(
             raise
 
 
+_Laid = tuple[Layout, Returned]
+
+
+def _laid_out(
+    known: Layout | None, outputs: tuple[Output, ...], times: Vector | None, readings: Readings
+) -> _Laid:
+    """Return the layout that a run's outputs fit, unless one is `known`, and their row in it."""
+    layout = known or Layout(
+        outputs or tuple(map(Output, readings)),
+        times_of(readings, ROOM) if times is None else times,
+        times is None,
+    )
+    return layout, layout.row(readings)
+
+
 def _tried(
-    simulator: Simulator, folder: Folder, options: dict[str, Any], point: Vector
-) -> Readings | Unreadable:
-    timeout, task = options["timeout"], partial(simulator.readings, run=0, folder=folder)
-    seconds = None if timeout is None else partial(_constant, timeout)
+    task: Callable[[Vector], _Laid | Unreadable], options: dict[str, Any], point: Vector
+) -> _Laid | Unreadable:
+    seconds = None if options["timeout"] is None else partial(_constant, options["timeout"])
     with closing(Pool(task, executor=options["executor"], seconds=seconds, own_threads=True)) as pool:
         found = dict(pool.completed([point]))[0]
     return Interrupted(found.reason) if isinstance(found, Lost) else found
@@ -73,64 +88,50 @@ def _constant(seconds: float, _: object) -> float:
     return seconds
 
 
-def _layout_of(campaign: Campaign, readings: Readings | Unreadable) -> Layout | Unreadable:
-    """Return the layout that a run's outputs fit, or why they fit none."""
-    if isinstance(readings, Unreadable):
-        return readings
-    try:
-        times = times_of(readings, ROOM) if campaign.times is None else campaign.times
-        layout = Layout(campaign.outputs or tuple(map(Output, readings)), times, campaign.times is None)
-        layout.row(readings)
-    except Unreadable as error:
-        return error
-    return layout
-
-
 def _check(campaign: Campaign, layout: Layout) -> None:
     """Check what could not be known of the outputs before a run."""
     for output in layout.outputs:
         check_name(campaign.settings.section("outputs", {}), output.name, campaign.names)
     campaign.zones(layout.outputs, layout.times)
+    campaign.check_size(layout.times)
 
 
-def _trial(campaign: Campaign, simulator: Simulator, folder: Folder, options: dict[str, Any]) -> Layout:
+def _trial(
+    campaign: Campaign, simulator: Simulator, folder: Folder, options: dict[str, Any], known: Layout | None
+) -> Layout:
     """Make the first run alone, and store it. If it fails, the inputs' medians show whether every run would."""
-    point = campaign.law.from_normal(campaign.plain_normals(1))[0]
-    first = _tried(simulator, folder, options, point)
-    if isinstance(layout := _layout_of(campaign, first), Unreadable):
-        layout = _layout_of(campaign, _tried(simulator, folder, options, medians(campaign)))
-    if isinstance(layout, Unreadable):
+    use = partial(_laid_out, known, campaign.outputs, campaign.times)
+    task, point = partial(simulator.run, run=0, folder=folder, use=use), campaign.first_point()
+    first = _tried(task, options, point)
+    sound = _tried(task, options, medians(campaign)) if isinstance(first, Unreadable) else first
+    if isinstance(sound, Unreadable):
         raise InputError(
             f"The first run failed, and so did one at the inputs' medians, so nothing more was run. Correct the "
             "campaign or its files; a command's folder holds only those under templates and files. "
-            f"In '{folder.path}', the second failed thus: {layout}"
+            f"In '{folder.path}', the second failed thus: {sound}"
         )
-    _check(campaign, layout)
-    times = None if layout.times is None else layout.times.tolist()
-    folder.begin(_identity(campaign, simulator), outputs=[each.name for each in layout.outputs], times=times)
-    outcome = stored(layout, first)
+    layout = sound[0]
+    if known is None:
+        _check(campaign, layout)
+        folder.begin(simulator.identity, layout)
+    outcome = failure(str(first)) if isinstance(first, Unreadable) else first[1]
     record = record_of(0, point, outcome)._replace(raised=isinstance(first, Interrupted))
     RunFile.open(folder.path / STORE, len(point), campaign.seed).append([record], outcome.names)
     return layout
 
 
-def _identity(campaign: Campaign, simulator: Simulator) -> dict[str, Any]:
-    times = None if campaign.times is None else campaign.times.tolist()
-    order = [each.name for each in campaign.outputs]
-    return simulator.identity() | {"the times": times, "the outputs' names or order": order}
-
-
 def _layout(
     campaign: Campaign, simulator: Simulator, folder: Folder, options: dict[str, Any], retry_failed: bool
 ) -> Layout:
-    if (record := folder.earlier(_identity(campaign, simulator))) is None:
-        return _trial(campaign, simulator, folder, options)
+    if (record := folder.earlier(simulator.identity)) is None:
+        return _trial(campaign, simulator, folder, options, None)
     times = None if record["times"] is None else np.array(record["times"], dtype=float)
     layout = Layout(campaign.outputs or tuple(map(Output, record["outputs"])), times, campaign.times is None)
     _check(campaign, layout)
+    begun = folder.holds(campaign.first_point())
     if retry_failed:
         folder.forget_failures()
-    return layout
+    return layout if begun else _trial(campaign, simulator, folder, options, layout)
 
 
 def _spent(campaign: Campaign, layout: Layout, evaluator: Evaluator) -> tuple[Spending, Propagation]:
@@ -139,7 +140,9 @@ def _spent(campaign: Campaign, layout: Layout, evaluator: Evaluator) -> tuple[Sp
     spending = Spending(campaign.law, evaluator, campaign.budget, campaign.generator(), columns)
     if layout.states and zone is None and campaign.budget >= FEWEST_RUNS:
         spending.begin_with_repeat()
-    return spending, spend(spending, zone.region if zone else None, campaign.tolerance, random=False)
+    return spending, spend(
+        spending, zone.region if zone else None, campaign.tolerance, random=False, failed=campaign.failed
+    )
 
 
 def run_campaign(

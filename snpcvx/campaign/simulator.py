@@ -1,5 +1,6 @@
 """A campaign's simulator as a model, which tries a run again and says why it failed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,14 +13,17 @@ from snpcvx.campaign import commands, functions
 from snpcvx.campaign.description import Campaign
 from snpcvx.campaign.folder import Folder
 from snpcvx.campaign.layout import Layout, failure
-from snpcvx.campaign.outputs import Interrupted, Readings, Unreadable
+from snpcvx.campaign.outputs import Interrupted, Readings, Unreadable, Used
 from snpcvx.simulation.outcomes import Halt, Outcome, Raised, Returned
 from snpcvx.simulation.runfile import Record
 
 
 @dataclass(frozen=True)
 class Simulator:
-    """`whole` marks the inputs that take only whole numbers, which a deck gets without a decimal point."""
+    """`whole` marks the inputs that take only whole numbers, which a deck gets without a decimal point.
+
+    `identity` is all that decides a run's outputs, as it was when `stamps` were taken.
+    """
 
     program: commands.Command | functions.Function
     names: tuple[str, ...]
@@ -27,6 +31,7 @@ class Simulator:
     timeout: float | None
     retries: int
     stamps: set[tuple[Path, int, int]]
+    identity: dict[str, Any]
 
     @classmethod
     def read(cls, campaign: Campaign) -> "Simulator":
@@ -47,26 +52,30 @@ class Simulator:
             if "command" in section
             else functions.Function.read(section, campaign)
         )
-        return cls(program, names, whole, timeout, section.count("retries", 0), program.stamps())
+        stamps, identity = program.stamps(), {"inputs": list(names)} | program.identity()
+        identity |= {f"output:{each.name}": each.reading for each in campaign.outputs}
+        identity["outputs"] = [each.name for each in campaign.outputs]
+        identity["times"] = None if campaign.times is None else campaign.times.tolist()
+        return cls(program, names, whole, timeout, section.count("retries", 0), stamps, identity)
 
     @property
     def is_function(self) -> bool:
         return isinstance(self.program, functions.Function)
 
-    def identity(self) -> dict[str, Any]:
-        return {"the inputs' names or order": list(self.names)} | self.program.identity()
-
-    def readings(self, point: Vector, run: int, folder: Folder) -> Readings | Unreadable:
-        """Return a run's outputs, or why its last attempt failed."""
-        left = self.retries
+    def run(
+        self, point: Vector, run: int, folder: Folder, use: Callable[[Readings], Used]
+    ) -> Used | Unreadable:
+        """Return what `use` makes of a run's outputs, or why its last attempt failed."""
+        left, values = self.retries, _named(self.names, self.whole, point)
         while True:
             folder.check_held()
             try:
                 for path, *_ in self.program.stamps() ^ self.stamps:
                     raise Halt(
-                        f"'{path}' changed while the campaign ran. Finished runs are kept; run it again."
+                        f"'{path}' changed while the campaign ran. Finished runs are kept; undo the change, and run "
+                        "it again."
                     )
-                return self.program.attempt(_named(self.names, self.whole, point), run, folder, last=not left)
+                return self.program.attempt(values, run, folder, use, last=not left)
             except Unreadable as error:
                 if (left := left - 1) < 0:
                     return error
@@ -85,13 +94,6 @@ def _named(names: tuple[str, ...], whole: tuple[bool, ...], point: Vector) -> di
     }
 
 
-def stored(layout: Layout, readings: Readings | Unreadable) -> Returned:
-    try:
-        return failure(str(readings)) if isinstance(readings, Unreadable) else layout.row(readings)
-    except Unreadable as error:
-        return failure(str(error))
-
-
 def record_of(run: int, point: Vector, outcome: Returned) -> Record:
     if np.isfinite(outcome.values).all():
         return Record(run, point.tolist(), outcome.values[0].tolist())
@@ -105,5 +107,7 @@ class Model:
     folder: Folder
 
     def __call__(self, point: Vector, run: int) -> Outcome:
-        found = self.simulator.readings(point, run, self.folder)
-        return Raised(str(found)) if isinstance(found, Interrupted) else stored(self.layout, found)
+        found = self.simulator.run(point, run, self.folder, self.layout.row)
+        if isinstance(found, Interrupted):
+            return Raised(str(found))
+        return failure(str(found)) if isinstance(found, Unreadable) else found

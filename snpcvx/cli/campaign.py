@@ -87,13 +87,16 @@ def collect(
 
 def _print(result: "CampaignResult", as_json: bool) -> None:
     from snpcvx.campaign.folder import REPORT
+    from snpcvx.campaign.report.content import chance
 
     runs, report = result.runs, str(result.folder / REPORT)
-    regions = {name: {"value": p.value, "low": p.low, "high": p.high} for name, p in result.regions.items()}
-    methods = {"method": result.propagation.method, "paths": result.tube.method if result.tube else None}
+    regions = {
+        name: {"value": p.value, "low": p.low, "high": p.high, "method": result.methods[name]}
+        for name, p in result.regions.items()
+    }
     if as_json:
         counts = {"runs": len(runs), "failed": len(runs.failures)}
-        print_json(counts | {"regions": regions} | methods | {"warnings": result.doubts, "report": report})
+        print_json(counts | {"regions": regions, "warnings": result.doubts, "report": report})
         return
     # A region chooses a surrogate for its own outputs, which the report names.
     method = "" if regions else result.propagation.method
@@ -103,6 +106,7 @@ def _print(result: "CampaignResult", as_json: bool) -> None:
     if regions:
         typer.echo()
         rows = [
-            [name, f"{p.value:.4g}", f"{p.low:.4g} to {p.high:.4g}"] for name, p in result.regions.items()
+            [name, chance(p.value), f"{chance(p.low)} to {chance(p.high)}"]
+            for name, p in result.regions.items()
         ]
         print_table(("region", "probability", "95% interval"), rows)

@@ -37,8 +37,8 @@ _UNMET = "The budget ended before the tolerance was met. Rely on the interval, o
 class _Interim:
     """What the runs so far lead to. The last result is kept, so that the one returned is the one that was checked."""
 
-    def __init__(self, spending: Spending, focus: Region | None, random: bool) -> None:
-        self._spending, self._focus, self._random = spending, focus, random
+    def __init__(self, spending: Spending, focus: Region | None, random: bool, failed: str) -> None:
+        self._spending, self._focus, self._random, self._failed = spending, focus, random, failed
         self._result: Propagation | None = None
         self._reach: float | None = None
 
@@ -73,7 +73,7 @@ class _Interim:
         result = self.result()
         if self._reach is None:
             with ignoring(SnpWarning):
-                found = result.probability(self._focus)
+                found = result.probability(self._focus, failed=self._failed)
             self._reach = (
                 max(found.high - found.value, found.value - found.low) / found.value
                 if found.value
@@ -82,9 +82,14 @@ class _Interim:
         return self._reach
 
 
-def spend(spending: Spending, focus: Region | None, tolerance: float | None, random: bool) -> Propagation:
-    """Spend what is left of a budget, and return the result. Its warnings go to the caller's caller."""
-    interim, searched = _Interim(spending, focus, random), True
+def spend(
+    spending: Spending, focus: Region | None, tolerance: float | None, random: bool, failed: str = "either"
+) -> Propagation:
+    """Spend what is left of a budget, and return the result. Its warnings go to the caller's caller.
+
+    `failed` is what failed runs mean for the interval that is held to the `tolerance`.
+    """
+    interim, searched = _Interim(spending, focus, random, failed), True
     if focus is None:
         spend_evenly(spending)
     elif tolerance is None:

@@ -92,7 +92,10 @@ def read_toml(path: PathLike) -> dict[str, Any]:
     try:
         return tomllib.loads(read_bytes(path).decode("utf-8-sig"))
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"'{path}' is not TOML in UTF-8: {error}. Correct it there.") from None
+        remedy = (
+            "Put text with backslashes in single quotes." if "'\\'" in str(error) else "Correct it there."
+        )
+        raise InputError(f"'{path}' is not TOML in UTF-8: {error}. {remedy}") from None
 
 
 def read_settings(study: PathLike | Mapping[str, Any]) -> dict[str, Any]:

@@ -30,7 +30,7 @@ class Doubts:
     """Distinct reasons for doubt. `worded` puts the library's advice in the terms that the reader has."""
 
     def __init__(self, worded: Callable[[str], str] = in_campaign_words) -> None:
-        self._worded, self._topic = worded, ""
+        self._worded, self._topic, self._untrue = worded, "", ""
         self._topics: dict[str, list[str]] = {}
 
     @property
@@ -38,6 +38,8 @@ class Doubts:
         return [f"{', '.join(topics)}: {text}" if topics else text for text, topics in self._topics.items()]
 
     def append(self, text: str) -> None:
+        if self._untrue and text.startswith(self._untrue):
+            return
         topics = self._topics.setdefault(self._worded(text), [])
         if self._topic and self._topic not in topics:
             topics.append(self._topic)
@@ -50,6 +52,15 @@ class Doubts:
             yield
         finally:
             self._topic = ""
+
+    @contextmanager
+    def unless(self, opening: str) -> Iterator[None]:
+        """Drop a block's doubts that open with some words, which the caller knows to be untrue."""
+        self._untrue = opening
+        try:
+            yield
+        finally:
+            self._untrue = ""
 
     @contextmanager
     def gathering(self, stacklevel: int = 1) -> Iterator[None]:
