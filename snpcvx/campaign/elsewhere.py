@@ -79,6 +79,12 @@ def _last_digit(values: Vector) -> float:
 
 def _check_inputs(table: Columns, campaign: Campaign, inputs: Matrix, runs: Indices) -> None:
     """Refuse results whose own columns of inputs, if they have any, are not the design's."""
+    if not any(_has(table, name) for name in campaign.names):
+        doubt = (
+            f"{table.request.where} has no column of inputs, so nothing shows that the campaign's distributions and "
+            "seed are still those of its design. Keep those columns in the results, and that is checked."
+        )
+        warnings.warn(doubt, SnpWarning, stacklevel=3)
     for name, column, whole in zip(campaign.names, inputs.T, campaign.law.discrete, strict=True):
         if _has(table, name):
             given = table.numbers(*table.find([name]))
@@ -188,6 +194,10 @@ def collect(path: PathLike, results: PathLike, output: PathLike | None = None) -
             doubts.append(
                 f"{counted(absent, 'run')} of the design gave no result. Such runs count as failed. If they are only "
                 'waiting, whatever their inputs, write failed = "ignore" in the campaign.'
+            )
+        if faulty := [each for each in failures if each.row in runs]:
+            doubts.append(
+                f"{counted(len(faulty), 'run')} gave no usable result, first run {faulty[0].row} ({faulty[0].reason})."
             )
         with Folder.claimed(campaign.folder(output)) as folder:
             folder.earlier(_IDENTITY)

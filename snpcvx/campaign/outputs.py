@@ -10,14 +10,11 @@ from typing import Any, TypeVar
 import numpy as np
 
 from snpcvx._arrays import Vector
-from snpcvx._errors import InputError, SnpWarning, check_choice
+from snpcvx._errors import InputError, check_choice
 from snpcvx._files import read_bytes
-from snpcvx._quiet import ignoring
 from snpcvx.campaign.laws import check_name
+from snpcvx.campaign.listings import whole_table
 from snpcvx.study.settings import Section
-from snpcvx.tables.columns import Columns
-from snpcvx.tables.numerals import is_missing
-from snpcvx.tables.reading import read_columns
 
 STDOUT, STDERR = "snpcvx-stdout.txt", "snpcvx-stderr.txt"
 _TAKES: dict[str, Callable[[Vector], Any]] = {
@@ -28,8 +25,8 @@ _TAKES: dict[str, Callable[[Vector], Any]] = {
 }
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
 """Where Fortran has D for E, or for an exponent of three digits, no letter."""
-_JOINED = re.compile(r"\s*[+-]?\d*\.\d+(?:[eEdD][+-]\d+)?-\d*\.\d\S*\s*")
-"""Fields of fixed width that touch where the second has a minus sign."""
+_REST_OF_A_NUMBER = re.compile(r"\d|\.\d|[eEdD][+-]?\d")
+_LOST_SIGN = re.compile(r"(?<![\w-])-$")
 
 Series = tuple[Vector, Vector]
 """A path's own times, and its values at them."""
@@ -128,35 +125,28 @@ def text_of(content: bytes) -> str:
 
 def _matches(output: Output, text: str, where: str) -> Vector:
     assert output.pattern is not None
-    if not (found := re.findall(output.pattern, text, re.MULTILINE)):
+    if not (found := list(re.finditer(output.pattern, text, re.MULTILINE))):
         raise Unreadable(f"the pattern of {output.name!r} is not in {where}")
-    if output.take in ("first", "last"):
-        found = [_TAKES[output.take](found)]  # type: ignore[arg-type]
-    values = []
-    for each in found:
-        try:
-            values.append(float(_FORTRAN.sub("e", each.strip()).replace("_", "?")))
-        except ValueError:
-            raise Unreadable(
-                f"the pattern of {output.name!r} found {each[:40]!r}, which is no number"
-            ) from None
-    return np.array(values)
+    chosen = {"first": found[:1], "last": found[-1:]}.get(output.take or "", found)
+    return np.array([_number(match, f"the pattern of {output.name!r}") for match in chosen])
 
 
-def _whole_table(path: Path) -> Columns:
-    """Read a table, and refuse one in which a footer or two joined fields would put numbers in the wrong column."""
-    with ignoring(SnpWarning):
-        table = read_columns(path)
-    grid = table.entries.grid
-    for position in (j for j, kind in enumerate(grid.dtypes) if kind.kind not in "fiub"):
-        numbers = np.isfinite(table.numbers(position))
-        for row, entry in grid.iloc[~numbers, position].dropna().astype(str).items():
-            if _JOINED.fullmatch(entry) or (numbers.any() and not is_missing(entry)):
-                raise Unreadable(
-                    f"{table.entries.unit} {row} of '{path.name}' has {entry.strip()[:40]!r} among the numbers; "
-                    "write the table alone, with a space between its fields, or use a pattern"
-                )
-    return table
+def _number(match: re.Match[str], place: str) -> float:
+    given, (start, end) = match[1] or "", match.span(1)
+    try:
+        value = float(_FORTRAN.sub("e", given.strip()).replace("_", "?"))
+    except ValueError:
+        raise Unreadable(f"{place} found {given[:40]!r}, which is no number") from None
+    text = match.string
+    # A pattern that itself goes on after its group, as for fields of fixed width, has said where the number ends.
+    if (end == match.end() and _REST_OF_A_NUMBER.match(text, end)) or _LOST_SIGN.search(
+        text, start - 1, start
+    ):
+        whole = text[max(start - 1, 0) : end + 12].split()[0]
+        raise Unreadable(
+            f"{place} found {given!r}, which is only a part of {whole!r}; match it all, as by (\\S+)"
+        )
+    return value
 
 
 def read_run(outputs: Sequence[Output], folder: Path) -> Readings:
@@ -172,7 +162,7 @@ def read_run(outputs: Sequence[Output], folder: Path) -> Readings:
             raise Unreadable(f"it left {output.file!r} as it was copied")
         return path
 
-    text, table, found = cache(lambda path: text_of(read_bytes(path))), cache(_whole_table), {}
+    text, table, found = cache(lambda path: text_of(read_bytes(path))), cache(whole_table), {}
     try:
         for output in outputs:
             if output.pattern is not None:

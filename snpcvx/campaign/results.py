@@ -142,7 +142,14 @@ def finish(
     result = known if known is not None and known.runs.names == names else conclude(runs, setting)
     units = {each.name: each.unit for each in layout.outputs}
     subject = Subject(
-        campaign.title, result, units, tube, campaign.failed, campaign.names, not layout.numbers
+        campaign.title,
+        result,
+        units,
+        tube,
+        campaign.failed,
+        campaign.names,
+        not layout.numbers,
+        law=campaign.law,
     )
     answers = [answer(campaign, name, zone, subject, extremes, doubts) for name, zone in zones.items()]
     _save_model(folder.path / MODEL, result, doubts)

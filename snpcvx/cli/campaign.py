@@ -87,7 +87,7 @@ def collect(
 
 def _print(result: "CampaignResult", as_json: bool) -> None:
     from snpcvx.campaign.folder import REPORT
-    from snpcvx.campaign.report.content import chance
+    from snpcvx.campaign.report.content import chances
 
     runs, report = result.runs, str(result.folder / REPORT)
     regions = {
@@ -105,8 +105,6 @@ def _print(result: "CampaignResult", as_json: bool) -> None:
     )
     if regions:
         typer.echo()
-        rows = [
-            [name, chance(p.value), f"{chance(p.low)} to {chance(p.high)}"]
-            for name, p in result.regions.items()
-        ]
+        texts = zip(regions, map(chances, result.regions.values()), strict=True)
+        rows = [[name, value, f"{low} to {high}"] for name, (value, low, high) in texts]
         print_table(("region", "probability", "95% interval"), rows)

@@ -14,7 +14,7 @@ from snpcvx._errors import InputError, SnpWarning, check_choice, counted
 from snpcvx._limits import check_bytes, check_dim, check_series
 from snpcvx._text import resolved
 from snpcvx.cli.arguments import check_outputs, split_list
-from snpcvx.cli.messages import in_shell_words, noting_warnings
+from snpcvx.cli.messages import QUERY_ALLOWS, in_shell_words, noting_warnings
 from snpcvx.cli.printing import print_fields, print_json, print_table
 
 if TYPE_CHECKING:
@@ -177,7 +177,10 @@ def _write_report(path: Path, result: "Answers", report: dict[str, Any], argumen
 
     title, doubts = "Standard input" if arguments[0] == "-" else arguments[0], Doubts(in_shell_words)
     for text in report["warnings"]:
-        doubts.append(text)
+        if not text.endswith(
+            QUERY_ALLOWS
+        ):  # The report's checks say that of each output, in their own terms.
+            doubts.append(text)
     method = f"From {counted(report['rows'], 'row')}. The density is {_model(report)}."
     subject = Subject(
         title, result, dict.fromkeys(report["columns"], ""), inputs=report.get("inputs", ()), method=method

@@ -9,13 +9,14 @@ import typer
 
 from snpcvx.cli.printing import printable
 
+QUERY_ALLOWS = "The intervals of 'snpcvx query' allow for that, but the fitted quantiles do not."
 _SHELL_WORDS = (
     (r"Pass (?=weight_kind=)", "Run fit with "),
     (r"pass (?=weight_kind=)", "run fit with "),
     (r"weight_kind='(\w+)'", r"--weight-kind \1"),
     (
         r"The result's own probability and quantile allow for that.*See check\(\)\.",
-        "The intervals of 'snpcvx query' allow for that, but the fitted quantiles do not.",
+        QUERY_ALLOWS,
     ),
     (
         r"Pass return_error=True to get the error with it, or constrain fewer directions",

@@ -17,6 +17,9 @@ from snpcvx.campaign.outputs import STDOUT, Output, Unreadable, read_run
         ("budget = 5", "budget = 5\ntolerance = 0.1", "as focus"),
         ("budget = 5", "budget = 5\ncorrelations.x.y = 1.0", "between -1 and 1"),
         ("budget = 5", "budget = 5\ncorrelations.x.z = 0.1", "input in correlations.x"),
+        ("upper = [inf]", "upper = [inf]\nfocus = 'high'", "Move it above"),
+        ("upper = [inf]", "upper = [inf]\nreference = 0.1", "for a study"),
+        ("'sum = (\\S+)'", '"sum = (\\S+)"', "single quotes"),
         ("scale = 3", "scale = -3", "does not allow"),
         ("scale = 3", "sd = 3", "inputs.x.sd"),
         ("\nx = {", "\nrun = {", "share its column"),
@@ -118,10 +121,57 @@ def test_an_input_may_have_the_name_of_a_function_of_jinjas():
     assert names_in("{{ range }} {{ dict(a=x).a }}", "deck", {"range": 1.0, "x": 2.0}) >= {"range", "x"}
 
 
-@pytest.mark.parametrize(
-    "text", ["t y\n0 1\n1 2\nelapsed 42\n", "t a y b\n0 1.0E+00 1 5\n1 2.0E+00-1.6E-01 6\n2 1.0E+00 3 7\n"]
-)
+@pytest.mark.parametrize("text", ["t y\n0 1\n1 2\nelapsed 42\n", "t y\n0 1\n--- ---\n2 3\n"])
 def test_a_table_whose_numbers_are_out_of_place_fails_the_run(tmp_path, text):
     (tmp_path / STDOUT).write_text(text)
     with pytest.raises(Unreadable):
         read_run([Output("y", column="y", take="max")], tmp_path)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "t a y b\n0 1.0E+00 1 5\n1 2.0E+00-1.6E-01 6\n2 1.0E+00 3 7\n",
+        "  t   y\n 0.00 1.00\n 1.00-0.16\n 2.00 3.00\n",
+        "Index t y\n---------\n0\t0\t1\t\n1\t1\t-0.16\t\n\f\nIndex t y\n---------\n2\t2\t3\t\n",
+    ],
+)
+def test_a_listing_may_have_rules_pages_and_fields_that_touch(tmp_path, text):
+    (tmp_path / STDOUT).write_text(text)
+    times, values = read_run([Output("y", column="y", time="t")], tmp_path)["y"]
+    assert (times.tolist(), values.tolist()) == ([0, 1, 2], [1, -0.16, 3])
+    with pytest.raises(Unreadable, match=f"^'{STDOUT}' has no column"):
+        read_run([Output("z", column="z")], tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "text"), [("y=([-0-9.]+)", "y=1.1E+01"), (r"y=(\d+)", "y=2.5"), (r"y\D*([\d.]+)", "y = -2.5")]
+)
+def test_a_pattern_that_takes_part_of_a_number_fails_the_run(tmp_path, pattern, text):
+    (tmp_path / STDOUT).write_text(text)
+    with pytest.raises(Unreadable, match="only a part"):
+        read_run([Output("y", pattern=pattern)], tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "text"), [(r"-(\d+)", "step-25"), (r"y=(..)..", "y=2511"), (r"(\d+)", "25.")]
+)
+def test_a_pattern_may_take_a_number_out_of_other_text(tmp_path, pattern, text):
+    (tmp_path / STDOUT).write_text(text)
+    assert read_run([Output("y", pattern=pattern)], tmp_path) == {"y": 25}
+
+
+def test_paths_too_large_to_hold_are_refused_before_any_run(case):
+    top = "times = { start = 0, end = 1, count = 100_000 }"
+    with pytest.raises(snp.InputError, match="above the limit"):
+        snp.run_campaign(case.write(budget=1000, top=top, outputs="sum = { column = 'v', time = 't' }"))
+    assert not case.calls()
+
+
+def test_a_misspelt_input_does_not_get_the_whole_row(tmp_path):
+    (tmp_path / "mine.py").write_text("def f(load, depth=2.0): return load / depth")
+    (path := tmp_path / "f.toml").write_text(
+        "budget = 2\nsimulator.function = 'mine:f'\ninputs = { lod.distribution = 'norm', depth.distribution = 'norm' }"
+    )
+    with pytest.raises(snp.InputError, match="a parameter for each of the inputs lod, depth"):
+        snp.run_campaign(path)

@@ -30,6 +30,7 @@ def collected(case, capsys, table, name="results.csv", **options):
 @pytest.mark.parametrize(("name", "options"), [("r.csv", {"sep": ";", "decimal": ","}), ("r.xlsx", {})])
 def test_results_come_back_in_any_order_and_form(case, capsys, table, name, options):
     found = collected(case, capsys, table[["sum", "run"]], name, **options)
+    assert "no column of inputs" in found["warnings"][0]
     assert (found["runs"], found["failed"]) == (30, 0)
     assert found["regions"]["high"]["value"] == pytest.approx(stats.norm.sf(1), abs=0.001)
 
@@ -75,6 +76,31 @@ def test_paths_have_a_row_for_each_time(case, capsys, table):
     assert collected(case, capsys, rows)["regions"]["high"]["value"] == pytest.approx(
         stats.norm.sf(1), abs=0.002
     )
+
+
+def test_a_short_path_is_a_killed_job_unless_paths_may_end_early(case, capsys, table):
+    case.edit("[regions", "[outputs]\nsum.time = 't'\n[regions")
+    rows = pd.concat([table.assign(t=t, sum=table["sum"] * t / 2) for t in (0, 1, 2)])
+    rows = rows[(rows["t"] < 2) | (rows["run"] % 2 == 0)]
+    found = collected(case, capsys, rows)
+    assert found["failed"] == 15 and "early_ends = true" in found["warnings"][0]
+    case.edit("budget", "early_ends = true\nbudget")
+    assert collected(case, capsys, rows)["failed"] == 0
+
+
+def test_the_last_value_is_the_latest_if_there_are_times_and_otherwise_a_doubt(case, capsys, table):
+    case.edit("[regions", "[outputs]\nsum.take = 'last'\n[regions")
+    rows = pd.concat([table.assign(t=t, sum=table["sum"] * t) for t in (1, 0)])
+    assert any("in their own order" in each for each in collected(case, capsys, rows)["warnings"])
+    case.edit("[regions", "path = { column = 'sum', time = 't' }\n[regions")
+    assert collected(case, capsys, rows)["regions"]["high"]["value"] == pytest.approx(
+        stats.norm.sf(1), abs=0.002
+    )
+
+
+def test_a_run_that_diverged_has_no_greatest_value(case, capsys, table):
+    case.edit("[regions", "[outputs]\nsum.take = 'max'\n[regions")
+    assert collected(case, capsys, pd.concat([table, table[:4].assign(sum=np.nan)]))["failed"] == 4
 
 
 def test_runs_made_here_are_not_replaced(case, capsys):

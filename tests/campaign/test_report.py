@@ -7,9 +7,10 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 
 import snpcvx as snp
-from snpcvx.campaign.report.content import chance
+from snpcvx.campaign.report.content import chance, chances
 from snpcvx.cli import main
 
 NASTY = "<script>alert(1)</script> $x_$ {{ 7 * 7 }}"
@@ -45,9 +46,12 @@ def model(a, b):
 
 def test_report_leads_with_the_answers_and_needs_nothing_else(result):
     page = (result.folder / "report.html").read_text(encoding="utf-8")
-    sections = "regions doubts quantiles densities sensitivities paths checks failures repeat"
+    sections = "regions doubts quantiles densities sensitivities paths checks failures inputs repeat"
     assert re.findall(r'<h2 id="(\w+)"', page) == sections.split()
-    assert f"<strong>{chance(result.regions['farm'].value)}</strong>" in page
+    assert f"<strong>{chances(result.regions['farm'])[0]}</strong>" in page
+    assert "the value leaves them out" in page
+    levels = re.findall(r"<td>(.*?)</td>", page[page.index('id="inputs"') :])[:5]
+    assert list(map(float, levels)) == pytest.approx(stats.norm.ppf([0.01, 0.05, 0.5, 0.95, 0.99]), abs=0.01)
     assert "within 1 m of (1, 1)" in page and "snpcvx run c.toml" in page
     assert all(doubt in html.unescape(page) for doubt in result.doubts)
     assert {link[:22] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:image/png;base64,"}
@@ -100,3 +104,7 @@ def test_fit_writes_the_same_report(tmp_path, options):
 )
 def test_a_probability_is_told_from_0_and_1(p, text):
     assert chance(p) == text
+
+
+def test_the_limits_of_a_narrow_interval_differ():
+    assert chances(snp.Probability(0.66667, 0.66661, 0.66672, 0.95)) == ("66.667 %", "66.661 %", "66.672 %")

@@ -1,3 +1,4 @@
+import contextlib
 import json
 import shutil
 import signal
@@ -15,6 +16,7 @@ from scipy import stats
 
 import snpcvx as snp
 from snpcvx.campaign.folder import Folder
+from snpcvx.campaign.launching import launch
 from snpcvx.cli import main
 
 TRUTH = stats.norm.sf(1)
@@ -55,6 +57,7 @@ def test_one_command_gives_the_answer_and_its_files(case, capsys):
     printed = json.loads(capsys.readouterr().out)
     high = printed["regions"]["high"]
     assert (printed["runs"], printed["failed"], len(case.calls())) == (30, 0, 30)
+    assert high["method"].startswith("surrogate")
     assert high["low"] <= TRUTH <= high["high"] < high["low"] + 0.005
     table = pd.read_csv(case.results / "runs.csv", converters={"x": float, "y": float})
     assert table[["run", "x", "y"]].to_numpy().tolist() == sorted(call[:3] for call in case.calls())
@@ -287,10 +290,9 @@ def test_a_campaign_that_is_disturbed_stops_and_records_no_failure(case, act, me
     assert len(case.calls()) == 3 and not snp.Runs.load(case.results / "runs.jsonl").failures
 
 
-def test_terminated_runs_are_made_again_and_failed_ones_on_request(case):
-    path = case.write(
-        "if calls == 1 and run in (1, 2):\n    os.kill(os.getpid(), 15) if run == 1 else sys.exit(1)", 3
-    )
+@pytest.mark.parametrize("end", ["os.kill(os.getpid(), 15)", "sys.exit(143)"])
+def test_terminated_runs_are_made_again_and_failed_ones_on_request(case, end):
+    path = case.write(f"if calls == 1 and run in (1, 2):\n    {end} if run == 1 else sys.exit(1)", 3)
     counts = [
         len(snp.run_campaign(path, retry_failed=again).runs.failures) for again in (False, False, True, False)
     ]
@@ -306,3 +308,68 @@ def test_a_function_that_prints_and_crashes_spoils_nothing_else(tmp_path, capfd)
     )
     assert main(["run", str(path), "--json"]) == 0
     assert json.loads(capfd.readouterr().out)["failed"] == 1
+
+
+@pytest.mark.parametrize("name", ["deck.txt", "program.py"])
+def test_an_edit_during_the_first_run_is_not_taken_for_what_was_run(case, name):
+    path = case.write(
+        f"if calls == 1 and run == 0:\n    open({str(case.folder / name)!r}, 'a').write(' ')", 2
+    )
+    with contextlib.suppress(snp.InputError):
+        snp.run_campaign(path)
+    with pytest.raises(snp.InputError, match=f"the file '{name}' changed since"):
+        snp.run_campaign(path)
+
+
+def test_new_inputs_are_tried_before_the_budget_is_spent(case):
+    body = "if os.path.exists(log.name + '.outage'):\n    sys.exit(1)"
+    snp.run_campaign(case.write(body, 2))
+    Path(f"{case.log}.outage").touch()
+    with pytest.raises(snp.InputError, match="nothing more was run"):
+        snp.run_campaign(case.write(body, 20, top="seed = 1"))
+    Path(f"{case.log}.outage").unlink()
+    assert not snp.run_campaign(case.write(body, 3, top="seed = 1")).runs.failures
+    snp.run_campaign(case.write(body, 2))
+    assert len(case.calls()) == 2 + 2 + 3
+
+
+def test_a_tolerance_heeds_what_failed_runs_mean(case):
+    top = 'focus = "high"\ntolerance = 0.1\nfailed = "ignore"'
+    result = snp.run_campaign(case.write("if run in (3, 7):\n    sys.exit(1)", 80, top=top))
+    assert len(result.runs) < 50 and result.regions["high"].value == pytest.approx(TRUTH, rel=0.1)
+
+
+def test_the_model_file_remembers_the_failed_runs(case, capsys):
+    snp.run_campaign(case.write("if x + 2 * y > 3:\n    sys.exit(1)", 32))
+    assert main(["query", str(case.results / "model.json"), "--box", "sum=3:", "--json"]) == 0
+    found = json.loads(capsys.readouterr().out)
+    assert found["low"] <= stats.norm(1, 5).sf(3) <= found["high"]
+    assert any("% failed" in each for each in found["warnings"])
+
+
+def test_a_function_is_imported_off_the_clock_and_runs_beside_its_files(tmp_path):
+    (tmp_path / "k.txt").write_text("1000")
+    (tmp_path / "mine.py").write_text(
+        "import time, multiprocessing\n"
+        "time.sleep(2.5 * bool(multiprocessing.parent_process()))\n"
+        "def f(x): return x + float(open('k.txt').read())"
+    )
+    (path := tmp_path / "f.toml").write_text(
+        "budget = 2\nsimulator = { function = 'mine:f', timeout = 2 }\ninputs.x.distribution = 'uniform'"
+    )
+    runs = snp.run_campaign(path).runs
+    assert runs.outputs == pytest.approx(runs.inputs + 1000)
+
+
+def test_a_link_to_nothing_in_a_listed_folder_is_passed_over(case):
+    case.write(budget=2)
+    (case.folder / "parts").mkdir()
+    (case.folder / "parts/.#lock").symlink_to("nowhere")
+    assert not snp.run_campaign(case.edit('["program.py"]', '["program.py", "parts"]')).runs.failures
+
+
+def test_a_run_that_ends_well_leaves_nothing_behind(tmp_path):
+    child = "subprocess.Popen([sys.executable, '-S', '-c', 'import time; time.sleep(600)'], process_group=0)"
+    command = [sys.executable, "-S", "-c", f"import subprocess, sys; print({child}.pid)"]
+    assert launch(command, tmp_path, None, lambda: True) == 0
+    until(lambda: is_gone(int((tmp_path / "snpcvx-stdout.txt").read_text())))

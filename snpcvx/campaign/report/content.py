@@ -13,14 +13,22 @@ from snpcvx._errors import InputError
 from snpcvx._text import resolved
 from snpcvx.campaign.description import Zone
 from snpcvx.campaign.report.doubts import Doubts
-from snpcvx.density import Ball, Box
+from snpcvx.density import Ball, Box, HalfSpace
 from snpcvx.density.regions import Complement
 from snpcvx.estimation import Probability
 from snpcvx.estimation.answers import Answers, quantile_of, tally_behind
 from snpcvx.estimation.tally import Tally
 from snpcvx.propagation import Propagation, Tube
+from snpcvx.propagation.cheap_draws import marginal_pool
+from snpcvx.simulation.inputs import InputLaw
 
 LEVEL, QUANTILES = 0.95, (0.01, 0.05, 0.5, 0.95, 0.99)
+FAILED_COUNT = {
+    "either": "Failed runs may lie on either side: the value leaves them out, and the interval allows for both.",
+    "ignore": "Failed runs are taken to be like the others.",
+    "inside": "Failed runs count as inside, and are part of this figure.",
+    "outside": "Failed runs count as outside.",
+}
 MOST_OUTPUTS = 12
 """Each output shown costs a surrogate and some figures, which bounds the report's time and size."""
 
@@ -40,6 +48,7 @@ class Subject:
     inputs: Sequence[str] = field(default_factory=list)
     at_end: bool = False
     method: str = ""
+    law: InputLaw | None = None
 
     @cached_property
     def names(self) -> list[str]:
@@ -66,12 +75,18 @@ class Answer(NamedTuple):
     of_paths: bool = False
 
 
-def chance(p: float) -> str:
-    """Write a probability with the digits that tell it from 0 and from 1."""
+def chance(p: float, width: float = 0.0) -> str:
+    """Write a probability with the digits that tell it from 0 and from 1, and that show its interval's `width`."""
+    finer = math.ceil(math.log10(p / width)) - 2 if 0 < 100 * width < p else 0
     if 0 < p < 1e-4:
-        return f"{p:.2e}"
+        return f"{p:.{min(2 + finer, 11)}e}"
     nines = math.ceil(-math.log10(1 - p)) - 1 if 0.9 < p < 1 else 0
-    return f"{100 * p:.{min(3 + nines, 12)}g} %"
+    return f"{100 * p:.{min(3 + max(nines, finer), 12)}g} %"
+
+
+def chances(found: Probability) -> tuple[str, ...]:
+    """Write a probability and its limits."""
+    return tuple(chance(p, found.high - found.low) for p in (found.value, found.low, found.high))
 
 
 def meaning(answer: Answer, subject: Subject) -> str:
@@ -86,6 +101,11 @@ def meaning(answer: Answer, subject: Subject) -> str:
     elif isinstance(region, Ball):
         centre, unit = ", ".join(f"{x:.10g}" for x in region.center), units[0] * (len(set(units)) == 1)
         text = f"({columns}) {'beyond' if outside else 'within'} {region.radius:.10g}{unit} of ({centre})"
+    elif isinstance(region, HalfSpace):
+        terms = " + ".join(
+            f"{factor:.10g} {name}" for factor, name in zip(region.normal, zone.columns, strict=True)
+        )
+        text = f"{terms.replace('+ -', '- ')} {'>' if outside else '≤'} {region.bound:.10g}"
     else:
         text = f"({columns}) {'outside' if outside else 'inside'} the region that the campaign describes"
     ends = [
@@ -122,6 +142,14 @@ def quantile_rows(subject: Subject, doubts: Doubts) -> Iterator[tuple[str, list[
                 for reason in reasons[: len(reasons) - bool(np.isinf([value, low, high]).any())]:
                     doubts.append(reason)
         yield subject.label(name), entries
+
+
+def input_rows(subject: Subject) -> Iterator[tuple[str, list[str]]]:
+    """Yield each input's quantiles, which show up a distribution whose parameters were misunderstood."""
+    if subject.law is not None:
+        found = np.quantile(marginal_pool(subject.law).inputs, QUANTILES, axis=0, method="inverted_cdf")
+        for name, values in zip(subject.inputs, found.T, strict=True):
+            yield name, [resolved(value, np.ptp(values)) for value in values]
 
 
 def sensitivities(subject: Subject) -> pd.DataFrame | str | None:

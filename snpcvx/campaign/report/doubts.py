@@ -11,10 +11,11 @@ from snpcvx._errors import SnpWarning
 _CAMPAIGN_WORDS = (
     (
         r"runs failed, first row (\d+) with input \[.*?\] \(([^\n]*).*\)\. Their outputs are NaN.*",
-        r"runs failed, first run \1 (\2). They widen every interval, unless the key 'failed' says what they mean.",
+        r"runs failed, first run \1 (\2).",
     ),
     (r"Pass the region to propagate as focus=", "Name the region as the campaign's focus"),
     (r"pass the region to propagate as focus=", "name the region as the campaign's focus"),
+    (r" Add runs that cover it\.", ""),
     (r"pass failed='ignore'", 'write failed = "ignore"'),
     (r" The result's own probability and quantile allow for that.*| See `failures`\.", ""),
 )

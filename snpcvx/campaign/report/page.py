@@ -51,7 +51,11 @@ def write_report(
     runs = result.runs if isinstance(result, Propagation) else None
     parts = {
         "subject": subject,
-        "regions": [(each, content.meaning(each, subject)) for each in answers],
+        "regions": [
+            (each, content.chances(each.probability), content.meaning(each, subject)) for each in answers
+        ],
+        "failed_count": content.FAILED_COUNT[subject.failed] if runs and runs.failures else "",
+        "inputs": list(content.input_rows(subject)),
         "levels": content.QUANTILES,
         "quantiles": quantiles,
         "densities": list(figures.densities(subject, answers)),
