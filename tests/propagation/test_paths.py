@@ -1,4 +1,5 @@
 import warnings
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import snpcvx as snp
+from snpcvx.estimation.tally import Tally
 from snpcvx.propagation.paths import emulator
+from snpcvx.propagation.paths.evidence import CountedLimits
 
 TIMES = np.linspace(0, 2, 9)
 START = [stats.norm(1, 0.2), stats.norm(0, 0.1)]
@@ -391,6 +394,13 @@ def test_times_over_many_decades_are_found():
     times = np.geomspace(1e-6, 1e4, 11)
     tube = snp.propagate_paths(lambda x: x * np.log(times), stats.norm(), 4, times=times)
     assert np.array_equal(tube.at(1e4 * (1 + 1e-10)).runs.outputs, tube.runs.outputs)
+
+
+@pytest.mark.parametrize(("cheap", "value"), [(0.45, 0.45), (0.7, 0.4)])
+def test_cheap_paths_that_the_runs_rule_out_give_way_to_the_count(cheap, value):
+    tally = Tally(np.arange(60.0)[:, None], np.full(60, 1 / 60))
+    evidence = CountedLimits(SimpleNamespace(probability=lambda region: cheap), tally)
+    assert evidence.weigh(snp.Box([None], [23.5]), 0.95, "either").value == pytest.approx(value)
 
 
 def test_a_few_lost_paths_cost_the_interval_but_not_the_value():

@@ -175,5 +175,6 @@ class CountedLimits:
         return self.tally.reaches(region)
 
     def weigh(self, region: Region, level: float, failed: str) -> Verdict:
-        count = self.tally.weigh(region, level, failed)
-        return count._replace(value=min(max(self.draws.probability(region), count.low), count.high))
+        count, cheap = self.tally.weigh(region, level, failed), self.draws.probability(region)
+        # A value that the runs rule out shows a bias, and the nearest limit would be no better a guess.
+        return count._replace(value=cheap) if count.low <= cheap <= count.high else count
