@@ -43,6 +43,13 @@ class Zone:
             | np.isclose(times, end, atol=0)
         )
 
+    def covering(self, times: Vector) -> Mask:
+        """Return the window, with the time beyond each of its ends that falls between two."""
+        first, last = np.flatnonzero(self.window(times))[[0, -1]]
+        first -= self.start is not None and not np.isclose(times[first], self.start, atol=0)
+        last += self.end is not None and not np.isclose(times[last], self.end, atol=0)
+        return np.asarray((first <= (steps := np.arange(len(times)))) & (steps <= last))
+
 
 @dataclass(frozen=True, eq=False)
 class Campaign:

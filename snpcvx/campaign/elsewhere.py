@@ -18,13 +18,12 @@ from snpcvx.campaign.laws import RESERVED
 from snpcvx.campaign.layout import Layout, failure
 from snpcvx.campaign.outputs import Output, Readings, Series, Unreadable
 from snpcvx.campaign.report.doubts import Doubts
-from snpcvx.campaign.resampling import times_of
+from snpcvx.campaign.resampling import stops_short, times_of
 from snpcvx.campaign.results import CampaignResult, finish, inputs_table
 from snpcvx.campaign.simulator import record_of
 from snpcvx.propagation.learning import Setting
 from snpcvx.simulation.evaluation import Failure
 from snpcvx.simulation.outcomes import Returned
-from snpcvx.simulation.paths import lengths_of
 from snpcvx.simulation.runfile import RunFile
 from snpcvx.study.report import csv_text
 from snpcvx.surrogates.points import InputPoints
@@ -54,7 +53,21 @@ def _read_results(path: PathLike) -> Columns:
     """Read a table, which may be many jobs' files joined end to end, each with its header."""
     table = read_columns(path)
     grid = table.entries.grid
-    headers = grid.iloc[:, table.find(["run"])[0]].astype(str).map(folded) == "run"
+    texts = (
+        grid.iloc[:, j].astype(str).map(folded)
+        for j, kind in enumerate(grid.dtypes)
+        if kind.kind not in "fiub"
+    )
+    headers = np.any([np.zeros(len(grid), dtype=bool), *(each == "run" for each in texts)], axis=0)
+    headers &= np.isnan(table.numbers(*table.find(["run"])))
+    for line, *names in grid[headers].itertuples(name=None):
+        if any(
+            isinstance(a, str) and folded(a) != folded(b) for a, b in zip(names, table.names, strict=True)
+        ):
+            raise InputError(
+                f"{table.entries.unit.capitalize()} {line} of {table.request.where} starts a table with other "
+                "columns. Give every job's file the same columns, in the same order."
+            )
     return Columns(replace(table.entries, grid=grid[~headers]), table.request)
 
 
@@ -110,7 +123,10 @@ def _outputs(table: Columns, campaign: Campaign) -> tuple[Output, ...]:
 
 
 def _reading(output: Output, values: Vector, times: Vector | None) -> float | Series:
-    """Return an output from a run's rows. A job that was run again has rows without a result beside those with."""
+    """Return an output from a run's rows. A job that was run again has rows without a result beside those with.
+
+    With a `take`, such rows cannot be told from those of a run that diverged, and so are not passed over.
+    """
     if not (given := ~np.isnan(values)).any():
         raise Unreadable(f"{output.name!r} is missing or not a number")
     if output.take is not None:
@@ -157,18 +173,17 @@ def _outcome(layout: Layout, readings: Readings | Unreadable, early_ends: bool) 
     """Return a run's row. Here no exit status says that a job finished, so a short path may be a killed one."""
     if isinstance(readings, Unreadable):
         return failure(str(readings))
+    if layout.times is not None and not early_ends:
+        for own in (each[0] for each in readings.values() if isinstance(each, tuple)):
+            if stops_short(own, layout.times[-1]):
+                return failure(
+                    f"its path ends at time {own[-1]:g}, before {layout.times[-1]:g}; if paths may end early, as at "
+                    "an impact, write early_ends = true in the campaign"
+                )
     try:
-        row = layout.row(readings)
+        return layout.row(readings)
     except Unreadable as error:
         return failure(str(error))
-    if early_ends or not layout.states or layout.times is None:
-        return row
-    if (length := lengths_of(layout.paths(row.values)[0])[0]) < len(layout.times):
-        return failure(
-            f"its path ends by time {layout.times[length - 1]:g}, before {layout.times[-1]:g}; if paths may end "
-            "early, as at an impact, write early_ends = true in the campaign"
-        )
-    return row
 
 
 def collect(path: PathLike, results: PathLike, output: PathLike | None = None) -> CampaignResult:

@@ -14,19 +14,23 @@ from snpcvx.tables.columns import Columns
 from snpcvx.tables.numerals import is_missing
 from snpcvx.tables.reading import read_columns
 
-_TOUCHING = re.compile(rb"(\.\d+(?:[eEdD][+-]\d+)?)(?=-\d*\.\d)")
+_TOUCHING = re.compile(rb"(?<=[\d.])(?=-\d*\.\d)")
 """Fields of fixed width touch where the second has a minus sign."""
 _RULE = re.compile(rb"[-=_\s]*[-=_]{3}[-=_\s]*")
+_SOLID_RULE = re.compile(rb"\s*[-=_]{5,}\s*")
+"""Among the rows, shorter or broken dashes may stand for missing values."""
 _ROW = re.compile(rb"\s*[+-]?\.?\d")
 
 
 def _plain(content: bytes) -> bytes:
     """Return a listing with its fields apart, and without the rules and the header that each page repeats."""
     lines, heads, begun = [], set(), False
-    for line in _TOUCHING.sub(rb"\1 ", content).splitlines(keepends=True):
-        if not (begun := begun or bool(_ROW.match(line))):
+    for line in content.splitlines(keepends=True):
+        if _ROW.match(line):
+            begun, line = True, _TOUCHING.sub(b" ", line)
+        elif not begun:
             heads.add(line.strip())
-        skipped = line.strip() in heads if begun else _RULE.fullmatch(line)
+        skipped = line.strip() in heads or _SOLID_RULE.fullmatch(line) if begun else _RULE.fullmatch(line)
         lines.append(b"\n" if skipped else line)
     return b"".join(lines)
 

@@ -25,8 +25,10 @@ _TAKES: dict[str, Callable[[Vector], Any]] = {
 }
 _FORTRAN = re.compile(r"(?<=[\d.])(?:[dD]|(?=[+-]\d{3}$))")
 """Where Fortran has D for E, or for an exponent of three digits, no letter."""
-_REST_OF_A_NUMBER = re.compile(r"\d|\.\d|[eEdD][+-]?\d")
-_LOST_SIGN = re.compile(r"(?<![\w-])-$")
+_REST_OF_A_NUMBER = re.compile(r"\.\d|[eEdD][+-]?\d")
+_START_OF_A_NUMBER = re.compile(r"(?:\d|(?<![^\W\d])\.|[\d.][eEdD][+-]?|(?<![\w-])-)\Z")
+_LOOSE_START = re.compile(r"(?:^|[*+?])\((?!\?[^P])")
+"""A pattern whose group comes first or after a wildcard, and so does not say where the number starts."""
 
 Series = tuple[Vector, Vector]
 """A path's own times, and its values at them."""
@@ -137,14 +139,17 @@ def _number(match: re.Match[str], place: str) -> float:
         value = float(_FORTRAN.sub("e", given.strip()).replace("_", "?"))
     except ValueError:
         raise Unreadable(f"{place} found {given[:40]!r}, which is no number") from None
-    text = match.string
-    # A pattern that itself goes on after its group, as for fields of fixed width, has said where the number ends.
-    if (end == match.end() and _REST_OF_A_NUMBER.match(text, end)) or _LOST_SIGN.search(
-        text, start - 1, start
-    ):
-        whole = text[max(start - 1, 0) : end + 12].split()[0]
+    before, after = match.string[max(start - 4, 0) : start], match.string[end : end + 12]
+    signed = given[0] in "+- \t" and not before.endswith(tuple("eEdD"))
+    cut_in_front = not signed and _LOOSE_START.search(match.re.pattern) and _START_OF_A_NUMBER.search(before)
+    # A pattern that goes on after its group, as for fields of fixed width, may have said where the digits end.
+    cut_behind = not given[-1].isspace() and (
+        _REST_OF_A_NUMBER.match(after) or (end == match.end() and after[:1].isdigit())
+    )
+    if cut_in_front or cut_behind:
         raise Unreadable(
-            f"{place} found {given!r}, which is only a part of {whole!r}; match it all, as by (\\S+)"
+            f"{place} found {given!r}, which is only a part of the number in {(before + given + after).strip()!r}; "
+            r"match it all, as by =\s*(\S+)"
         )
     return value
 

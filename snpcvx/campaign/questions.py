@@ -4,15 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from snpcvx._arrays import Array, Mask
+from snpcvx._arrays import Array, Mask, Vector
 from snpcvx._errors import counted
 from snpcvx.campaign.description import Campaign, Zone
 from snpcvx.campaign.report.content import LEVEL, Answer, Subject, chance
 from snpcvx.campaign.report.doubts import Doubts
 from snpcvx.density import Box
+from snpcvx.density.regions import signed_distance
+from snpcvx.estimation.intervals import Verdict
 from snpcvx.propagation import Propagation, Tube
 from snpcvx.simulation.paths import lengths_of
 from snpcvx.simulation.runs import tally_of
+
+_NEARER = (
+    "Paths come nearer to the region between the campaign's times, or just outside its window, than at them."
+)
+_REMEDY = 'Give the campaign times that catch this, or ask about an output with take = "max" or "min".'
 
 
 def answer(
@@ -29,50 +36,53 @@ def answer(
         return Answer(name, zone, part.probability(zone.region, failed=campaign.failed), part.method)
 
 
-def _enter(zone: Zone, paths: Array, when: Mask) -> Mask:
+def _depths(zone: Zone, paths: Array, when: Mask) -> Vector:
+    """Return how far each path gets into the region at some times; below 0, how far it stays away."""
     states = paths[:, when]
-    inside: Mask = np.asarray(np.isfinite(states).all(axis=2))
-    inside[inside] = zone.region.contains(states[inside])
-    return np.asarray(inside.any(axis=1))
+    depths, there = np.full(states.shape[:2], -np.inf), np.isfinite(states).all(axis=2)
+    distances = np.maximum(np.abs(signed_distance(zone.region, states[there])), np.finfo(float).tiny)
+    depths[there] = np.where(zone.region.contains(states[there]), distances, -distances)
+    return np.asarray(depths.max(axis=1, initial=-np.inf))
 
 
-def _enter_between(zone: Zone, tube: Tube, extremes: Array) -> Mask:
-    """Say which paths a trough or a peak of one state carries into the region, in a step within its window."""
-    window = zone.window(tube.times)
-    steps = window & np.append(False, window[:-1])
-    moved = (
-        np.where(own, each, tube.paths) for each in extremes for own in np.eye(len(zone.columns), dtype=bool)
+def _depths_with(extremes: Array, zone: Zone, paths: Array, when: Mask) -> Vector:
+    """Return the same with the troughs and peaks between those times, of one state at a time."""
+    steps, states = when & np.append(False, when[:-1]), np.eye(len(zone.columns), dtype=bool)
+    moved = (np.where(state, each, paths) for each in extremes for state in states)
+    return np.asarray(
+        np.max([_depths(zone, paths, when), *(_depths(zone, each, steps) for each in moved)], axis=0)
     )
-    return np.asarray(np.any([_enter(zone, paths, steps) for paths in moved], axis=0))
+
+
+def _count(tube: Tube, entered: Mask, failed: str) -> Verdict:
+    flags = np.where(tube.runs.failed, np.nan, entered)[:, None]
+    return tally_of(replace(tube.runs, outputs=flags, names=None)).weigh(Box([0.5], [np.inf]), LEVEL, failed)
 
 
 def _of_paths(
     campaign: Campaign, name: str, zone: Zone, tube: Tube, extremes: Array, doubts: Doubts
 ) -> Answer:
-    window, method = zone.window(tube.times), tube.method
-    seen = _enter(zone, tube.paths, window)
-    entered = seen | _enter_between(zone, tube, extremes)
-    with doubts.unless("No run " * bool(entered.any())):
+    window = zone.window(tube.times)
+    seen, between = _depths(zone, tube.paths, window), _depths_with(extremes, zone, tube.paths, window)
+    with doubts.unless("No run " * bool((between > 0).any())):
         found = tube.probability(zone.region, start=zone.start, end=zone.end, failed=campaign.failed)
-    if hidden := int((entered & ~seen).sum()):
-        flags = np.where(tube.runs.failed, np.nan, entered)[:, None]
-        tally = tally_of(replace(tube.runs, outputs=flags, names=None))
-        count = tally.weigh(Box([0.5], [np.inf]), LEVEL, campaign.failed)
-        # Times that the user gave define the question. Those that we chose must not change its answer.
-        if campaign.times is None:
-            found = replace(found, value=max(found.value, count.value), high=max(found.high, count.high))
-            method = "direct: the runs are counted, since some enter between two times"
-        effect = (
-            "The answer counts such runs, and its interval is wide"
-            if campaign.times is None
-            else f"The answer leaves that out; with it, counting gives {chance(count.value)}"
-        )
+    hidden, method = int(((between > 0) & (seen < 0)).sum()), tube.method
+    share = _count(tube, between > 0, campaign.failed).value
+    shown = f"The simulator's own rows show {counted(hidden, 'run')} entering only between two of the campaign's times."
+    # Times that the user gave define the question. Those that we chose must not change its answer.
+    if campaign.times is None:
+        utmost = _depths_with(extremes, zone, tube.paths, zone.covering(tube.times))
+        if ((utmost > seen) & (seen < 0)).any():
+            found = replace(found, high=max(found.high, _count(tube, utmost > 0, campaign.failed).high))
+            doubts.append(f"{shown if hidden else _NEARER} So the upper limit is that of counting. {_REMEDY}")
+        if hidden and share > found.value:
+            found, method = replace(found, value=share), "direct: the runs are counted, with their peaks"
+    elif hidden:
         doubts.append(
-            f"The simulator's own rows show {counted(hidden, 'run')} entering only between two of the campaign's "
-            f'times. {effect}. Give the campaign closer times, or ask about an output with take = "max" or "min".'
+            f"{shown} The answer leaves that out; with it, counting gives {chance(share)}. {_REMEDY}"
         )
     lengths = lengths_of(tube.paths)
-    short = (lengths > 0) & (lengths <= np.flatnonzero(window)[-1]) & ~entered
+    short = (lengths > 0) & (lengths <= np.flatnonzero(window)[-1]) & (between < 0)
     if short.any() and not campaign.early_ends:
         doubts.append(
             f"The paths of {counted(int(short.sum()), 'run')} end before time {tube.times[window][-1]:g} "

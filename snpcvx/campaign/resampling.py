@@ -35,12 +35,18 @@ def _whole(name: str, series: Series, start: float, play: float) -> Series:
     return own, values
 
 
-def _common_end(paths: Mapping[str, Series], last: float, play: float) -> float:
-    """Return the time at which a run's paths end. One may stop short of it only by less than a step of its own."""
+def stops_short(own: Vector, end: float) -> bool:
+    """Say whether a path with these times would have had another row by some `end`, had it gone on."""
+    short, play = end - own[-1], _PRINTED * (end - own[0])
+    return bool(short > play and short + play >= np.diff(own[-2:]).sum())
+
+
+def _common_end(paths: Mapping[str, Series], last: float) -> float:
+    """Return the time at which a run's paths end, which must be the same for all."""
     longest = max(paths, key=lambda name: paths[name][0][-1])
     end = min(paths[longest][0][-1], last)
     for name, (own, _) in paths.items():
-        if (short := end - own[-1]) > play and short + play >= np.diff(own[-2:]).sum():
+        if stops_short(own, end):
             raise Unreadable(
                 f"the path of {name!r} ends at time {own[-1]:g}, but that of {longest!r} goes on to {end:g}; give "
                 "the campaign times that both reach, or make one of them a number, with take"
@@ -53,7 +59,9 @@ def _with_extremes(series: Series, times: Vector, play: float) -> Matrix:
     own, values = series
     path = np.interp(times, own, values)
     step = np.minimum(np.searchsorted(times, own), len(times) - 1)
-    between = (step > 0) & (own > times[step - 1] + play) & (own < times[step] - play)
+    # Times may span many decades, and the early ones are rounded by far less.
+    local = np.minimum(play, _PRINTED * np.abs(own))
+    between = (step > 0) & (own > times[step - 1] + local) & (own < times[step] - local)
     before, rows = np.append(path[0], path[:-1]), [path]
     for extreme in (np.minimum, np.maximum):
         reached = (ends := extreme(before, path)).copy()
@@ -70,6 +78,6 @@ def resampled(paths: Mapping[str, Series], times: Vector) -> Matrix:
     """
     play = _PRINTED * (times[-1] - times[0])
     paths = {name: _whole(name, each, times[0], play) for name, each in paths.items()}
-    reached = times[: np.searchsorted(times, _common_end(paths, times[-1], play) - play) + 1]
+    reached = times[: np.searchsorted(times, _common_end(paths, times[-1]) - play) + 1]
     rows = np.stack([_with_extremes(each, reached, play) for each in paths.values()], axis=1)
     return rows.reshape(-1, len(reached))

@@ -132,6 +132,7 @@ def test_a_table_whose_numbers_are_out_of_place_fails_the_run(tmp_path, text):
     "text",
     [
         "t a y b\n0 1.0E+00 1 5\n1 2.0E+00-1.6E-01 6\n2 1.0E+00 3 7\n",
+        "t y band_0.5-1.0\n0 1 5\n1-0.16 6\n2 3 7\n--------\n",
         "  t   y\n 0.00 1.00\n 1.00-0.16\n 2.00 3.00\n",
         "Index t y\n---------\n0\t0\t1\t\n1\t1\t-0.16\t\n\f\nIndex t y\n---------\n2\t2\t3\t\n",
     ],
@@ -145,7 +146,17 @@ def test_a_listing_may_have_rules_pages_and_fields_that_touch(tmp_path, text):
 
 
 @pytest.mark.parametrize(
-    ("pattern", "text"), [("y=([-0-9.]+)", "y=1.1E+01"), (r"y=(\d+)", "y=2.5"), (r"y\D*([\d.]+)", "y = -2.5")]
+    ("pattern", "text"),
+    [
+        ("y=([-0-9.]+)", "y=1.1E+01"),
+        (r"y.*(\d+\.\d+)", "y = 123.45"),
+        (r"y.*(\S+)", "y = -1.5"),
+        (r"([\d.]+) V", "1.5e-03 V"),
+        (r"(-?[\d.]+) V", "1.5e-03 V"),
+        (r"y=([\d.]+).*V", "y=1.5e-03 V"),
+        (r"y=(\d+)", "y=2.5"),
+        (r"y\D*([\d.]+)", "y = -2.5"),
+    ],
 )
 def test_a_pattern_that_takes_part_of_a_number_fails_the_run(tmp_path, pattern, text):
     (tmp_path / STDOUT).write_text(text)
@@ -154,7 +165,16 @@ def test_a_pattern_that_takes_part_of_a_number_fails_the_run(tmp_path, pattern, 
 
 
 @pytest.mark.parametrize(
-    ("pattern", "text"), [(r"-(\d+)", "step-25"), (r"y=(..)..", "y=2511"), (r"(\d+)", "25.")]
+    ("pattern", "text"),
+    [
+        (r"\D*(\d+)", "step-25"),
+        (r"= -(\S+)", "loss = -25"),
+        (r"x1\s*(\S+)", "x1+25"),
+        (r"^..(..)", "1125"),
+        (r"\D*(\d+)", "No.25"),
+        (r"y=(..)..", "y=2511"),
+        (r"(\d+)", "25."),
+    ],
 )
 def test_a_pattern_may_take_a_number_out_of_other_text(tmp_path, pattern, text):
     (tmp_path / STDOUT).write_text(text)

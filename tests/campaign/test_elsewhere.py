@@ -46,6 +46,15 @@ def test_the_jobs_files_may_be_joined_with_their_headers(case, capsys, table, op
     assert found["regions"]["high"]["value"] == pytest.approx(stats.norm.sf(1), abs=0.001)
 
 
+@pytest.mark.parametrize("order", [["run", "sum", "y", "x"], ["x", "run", "y", "sum"]])
+def test_joined_files_with_other_columns_are_refused(case, capsys, table, order):
+    (joined := case.folder / "joined.csv").write_text(
+        table[:9].to_csv(index=False) + table[9:][order].to_csv(index=False)
+    )
+    assert main(["collect", str(case.path), str(joined)]) == 2
+    assert "Line 11" in (message := capsys.readouterr().err) and "other columns" in message
+
+
 def test_missing_results_widen_the_interval_until_they_come(case, capsys, table):
     lost = table[table["sum"] < 6]
     found = collected(case, capsys, lost)
@@ -80,6 +89,7 @@ def test_paths_have_a_row_for_each_time(case, capsys, table):
 
 def test_a_short_path_is_a_killed_job_unless_paths_may_end_early(case, capsys, table):
     case.edit("[regions", "[outputs]\nsum.time = 't'\n[regions")
+    case.edit("budget", "times = [0, 2]\nbudget")
     rows = pd.concat([table.assign(t=t, sum=table["sum"] * t / 2) for t in (0, 1, 2)])
     rows = rows[(rows["t"] < 2) | (rows["run"] % 2 == 0)]
     found = collected(case, capsys, rows)

@@ -35,6 +35,23 @@ def test_paths_end_together_to_within_a_step_of_their_own():
         resampled({"a": fine, "b": (np.arange(2.0), np.arange(2.0))}, times)
 
 
+def test_an_early_peak_of_a_sweep_over_many_decades_is_kept():
+    frequencies = np.logspace(0, 9, 901)
+    gain = 1 + 9 * np.isclose(frequencies, 1e3)
+    assert resampled({"gain": (frequencies, gain)}, np.linspace(1, 1e9, 101)).max() == 10
+
+
+@pytest.mark.parametrize(
+    ("shape", "window"),
+    [("2.7183 ** -((t - 305) / 20) ** 2", ""), ("t / 109", "end = 109")],
+)
+def test_our_own_choice_of_times_leaves_the_truth_in_the_interval(case, shape, window):
+    case.write(writing(f"[(t, s * {shape}) for t in range(1001)]"), 24, outputs=PATH)
+    result = snp.run_campaign(case.edit("upper = [inf]", f"upper = [inf]\n{window}"))
+    assert result.regions["high"].low <= TRUTH <= result.regions["high"].high
+    assert any("upper limit is that of counting" in each for each in result.doubts)
+
+
 def test_a_path_that_stops_on_the_event_has_entered(case):
     rows = "[(t, s * t / 4) for t in range(5) if s * t < 24] + [(24 / s, 6)] * (s >= 6)"
     top = "times = [0, 1, 2, 3, 4]"
