@@ -98,7 +98,7 @@ def test_mutated_model_file_gives_a_density_or_an_input_error(tmp_path, data):
     document = parent = json.loads(data.draw(st.sampled_from([STORED, WITH_SAMPLES])))
     while True:
         key = data.draw(st.sampled_from(list(parent) if isinstance(parent, dict) else range(len(parent))))
-        if not isinstance(parent[key], dict | list) or not data.draw(st.integers(0, 4)):
+        if not (isinstance(parent[key], dict | list) and parent[key]) or not data.draw(st.integers(0, 4)):
             break
         parent = parent[key]
     parent[key] = data.draw(values)

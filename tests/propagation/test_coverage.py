@@ -31,7 +31,7 @@ def test_random_samples_pass_for_samples_without_holes():
     for n in [15, 40, 200] * 10:
         x, weights = draw(n), np.full(n, 1 / n)
         assert is_sample(x, weights, pool)
-        assert not find_holes(x, weights, pool, discrete & (n < 200))
+        assert not find_holes(x, weights, pool, discrete & (n < 200), "abcde")
 
 
 @pytest.mark.parametrize("change", [[[1.5, 0], [0, 1]], [[1, 0.7], [0, 0.7]]], ids=["wider", "correlated"])
