@@ -88,8 +88,8 @@ def plot_sensitivity(
     ax.set(xlim=(0, None), ylim=(len(shown) - 0.4, -0.6))
     ax.legend(
         handles=[*handles, whiskers],
-        loc="lower center",
-        bbox_to_anchor=(0.5, 1),
+        loc="lower right",  # Long names narrow the axes, and leave room above them on the left.
+        bbox_to_anchor=(1, 1),
         ncols=3,
         fontsize=8,
         frameon=False,

@@ -36,6 +36,7 @@ def model(a, b):
         title = '{NASTY}'
         simulator.function = "mine:model"
         inputs = {{ a.distribution = "norm", b.distribution = "norm" }}
+        correlations.a.b = 0.3
         outputs = {{ '{NASTY}'.unit = "m", north.unit = "m", fixed = {{}}, v.time = "t" }}
         regions.farm = {{ columns = ['{NASTY}', "north"], center = [1, 1], radius = 1 }}
         regions.'{NASTY}' = {{ columns = ["v"], lower = [2], upper = [inf] }}
@@ -50,8 +51,8 @@ def test_report_leads_with_the_answers_and_needs_nothing_else(result):
     assert re.findall(r'<h2 id="(\w+)"', page) == sections.split()
     assert f"<strong>{chances(result.regions['farm'])[0]}</strong>" in page
     assert "the value leaves them out" in page
-    levels = re.findall(r"<td>(.*?)</td>", page[page.index('id="inputs"') :])[:5]
-    assert list(map(float, levels)) == pytest.approx(stats.norm.ppf([0.01, 0.05, 0.5, 0.95, 0.99]), abs=0.01)
+    levels = re.findall(r"<td>(.*?)</td>", page[page.index('id="inputs"') :])[5:10]
+    assert list(map(float, levels)) == pytest.approx(stats.norm.ppf([0.01, 0.05, 0.5, 0.95, 0.99]), abs=0.001)
     assert "within 1 m of (1, 1)" in page and "snpcvx run c.toml" in page
     assert all(doubt in html.unescape(page) for doubt in result.doubts)
     assert {link[:22] for link in re.findall(r'(?:src|href)="([^"]*)', page)} == {"data:image/png;base64,"}

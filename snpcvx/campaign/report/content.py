@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from snpcvx._errors import InputError
 from snpcvx._text import resolved
@@ -19,7 +20,6 @@ from snpcvx.estimation import Probability
 from snpcvx.estimation.answers import Answers, quantile_of, tally_behind
 from snpcvx.estimation.tally import Tally
 from snpcvx.propagation import Propagation, Tube
-from snpcvx.propagation.cheap_draws import marginal_pool
 from snpcvx.simulation.inputs import InputLaw
 
 LEVEL, QUANTILES = 0.95, (0.01, 0.05, 0.5, 0.95, 0.99)
@@ -146,8 +146,11 @@ def quantile_rows(subject: Subject, doubts: Doubts) -> Iterator[tuple[str, list[
 
 def input_rows(subject: Subject) -> Iterator[tuple[str, list[str]]]:
     """Yield each input's quantiles, which show up a distribution whose parameters were misunderstood."""
-    if subject.law is not None:
-        found = np.quantile(marginal_pool(subject.law).inputs, QUANTILES, axis=0, method="inverted_cdf")
+    if (law := subject.law) is not None:
+        # Without their correlations, each input is an increasing function of a normal of its own.
+        found = InputLaw(law.parts, law.names).from_normal(
+            np.outer(special.ndtri(QUANTILES), np.ones(law.rank))
+        )
         for name, values in zip(subject.inputs, found.T, strict=True):
             yield name, [resolved(value, np.ptp(values)) for value in values]
 
