@@ -8,7 +8,6 @@ from pathlib import Path
 import cvxpy as cp
 import numpy as np
 import pandas as pd
-from publishing import parsed, parser_for, write_runs, write_summary
 from scipy import optimize, stats
 
 import snpcvx as snp
@@ -162,6 +161,9 @@ def draw(runs: pd.DataFrame, checks: Matrix, path: Path) -> None:
 
 
 if __name__ == "__main__":
+    # questions.py imports this module under the first release, which lacks what this needs.
+    from publishing import parsed, parser_for, write_runs, write_summary
+
     parser = parser_for("manoeuvre", __doc__)
     parser.add_argument("--seeds", type=int, default=4)
     parser.add_argument("--checks", type=int, default=10**6)
