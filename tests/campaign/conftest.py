@@ -3,6 +3,8 @@ import sys
 
 import pytest
 
+from snpcvx.campaign.report import content, figures
+
 # It logs each call, and then acts as the line `{body}` says, with x, y and run from its deck.
 PROGRAM = """
 import os, subprocess, sys, time
@@ -69,3 +71,10 @@ class Case:
 @pytest.fixture
 def case(tmp_path):
     return Case(tmp_path / "a folder; $(with) spaces")
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """A report's figures take longer than these campaigns do, and have tests of their own."""
+    monkeypatch.setattr(figures, "_picture", lambda caption, draw: ())
+    monkeypatch.setattr(content, "sensitivities", lambda subject: None)

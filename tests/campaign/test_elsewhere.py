@@ -7,6 +7,8 @@ from scipy import stats
 
 from snpcvx.cli import main
 
+pytestmark = pytest.mark.usefixtures("no_figures")
+
 
 @pytest.fixture
 def table(case):

@@ -12,7 +12,7 @@ from snpcvx.campaign.resampling import resampled
 
 TRUTH = stats.norm.sf(1)
 PATH = 'sum = { file = "out.csv", column = "v", time = "t" }'
-pytestmark = pytest.mark.filterwarnings("ignore::snpcvx.SnpWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::snpcvx.SnpWarning"), pytest.mark.usefixtures("no_figures")]
 
 
 def writing(rows):

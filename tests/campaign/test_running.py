@@ -29,7 +29,7 @@ if run == 2 and calls == 1:
     time.sleep(600)
 """
 
-pytestmark = pytest.mark.filterwarnings("ignore::snpcvx.SnpWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::snpcvx.SnpWarning"), pytest.mark.usefixtures("no_figures")]
 
 
 def until(condition):
